@@ -1,0 +1,1 @@
+"""Bi-planar coils: their design, and the field that their wires make."""

@@ -1,0 +1,40 @@
+"""The coils as installed: amplifiers, unknown strength and polarity, and a delay."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hardware_sim.basics import Array, random_stream
+from hardware_sim.coils.field_map import FieldMap
+from hardware_sim.equipment import CoilSpec
+from hardware_sim.filters import Delay
+from hardware_sim.scenario import CoilSettings
+
+
+class DrivenCoils:
+    def __init__(
+        self, specs: Sequence[CoilSpec], settings: CoilSettings, sfreq: float, seed: int
+    ) -> None:
+        self._map = FieldMap([spec.term for spec in specs])
+        self._amps_per_volt = np.array([spec.amps_per_volt for spec in specs])
+        self._delay = Delay(len(specs), round(settings.delay_ms / 1000 * sfreq))
+        self.currents: Array = np.zeros(len(specs))
+        self.strengths = np.zeros(len(specs))
+        spread = settings.strength_spread_percent / 100
+        for index, spec in enumerate(specs):
+            rng = random_stream(seed, "coil", index)
+            error = rng.uniform(1 - spread, 1 + spread) * rng.choice([-1, 1])
+            if spec.name not in settings.disconnected:
+                self.strengths[index] = spec.strength * error
+
+    def patterns(self, points: Array) -> Array:
+        """(..., 3) -> (..., 3, coils), tesla per ampere."""
+        return self._map(points) * self.strengths
+
+    def drive(self, volts: Array) -> None:
+        """The outputs hold this until the next call."""
+        self.currents = volts * self._amps_per_volt
+
+    def courses(self, n: int) -> Array:
+        """(coils, n): the currents during the next `n` samples."""
+        return self._delay(np.repeat(self.currents[:, None], n, axis=1))

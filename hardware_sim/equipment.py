@@ -1,0 +1,38 @@
+"""What is installed in the room, as its owner believes it to be. The simulator adds the errors."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+Vector = tuple[float, float, float]
+
+
+@dataclass(frozen=True)
+class SensorSpec:
+    """One sensor. Worn ones are placed in the helmet's frame, the others in the room's."""
+
+    name: str
+    worn: bool
+    position: Vector
+    axes: Mapping[str, Vector]  # "X", "Y" or "Z" -> sensing direction, in channel order
+    generation: int = 1
+    volts_per_tesla: float = 2.7e9
+
+
+@dataclass(frozen=True)
+class CoilSpec:
+    name: str
+    term: str
+    strength: float  # T/A for a field, T/m/A for a gradient
+    amps_per_volt: float
+    limit: float  # A
+
+
+@dataclass(frozen=True)
+class Equipment:
+    """Analogue signals are ordered as the sensors' axes, then the triggers."""
+
+    sfreq: float
+    sensors: tuple[SensorSpec, ...]
+    coils: tuple[CoilSpec, ...] = ()
+    n_triggers: int = 0
+    mains_hz: float = 50.0

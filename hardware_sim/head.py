@@ -1,0 +1,34 @@
+"""A head that moves the helmet."""
+
+import numpy as np
+
+from hardware_sim.basics import Array, random_stream, rotation_matrices
+from hardware_sim.scenario import HeadSettings
+
+# The helmet's frame is the usual one in MEG: x right, y to the nose, z up.
+HELMET_TO_ROOM = np.array([[0.0, 1.0, 0.0], [0.0, 0.0, 1.0], [1.0, 0.0, 0.0]])
+
+# Moving forward (x) and tipping the nose down (about z) make one nod. The other four movements have
+# rates of their own, so that the head does not just retrace one path.
+_RATES = np.array([1.0, 0.83, 0.59, 0.47, 0.71, 1.0])
+_SIGNS = np.array([1.0, 1.0, 1.0, 1.0, 1.0, -1.0])
+
+
+class Head:
+    def __init__(self, settings: HeadSettings, seed: int) -> None:
+        rng = random_stream(seed, "head")
+        self._amplitude = _SIGNS * np.concatenate(
+            [np.array(settings.translation_mm) / 1000, np.radians(settings.rotation_deg)]
+        )
+        self._omega = 2 * np.pi * settings.frequency_Hz * rng.uniform(0.9, 1.1) * _RATES
+        self._phase = rng.uniform(0, 2 * np.pi, 6)
+        self._phase[5] = self._phase[0]
+        self._ease_s = 1 / settings.frequency_Hz
+        self.moves = bool(self._amplitude.any())
+
+    def pose(self, times: Array) -> tuple[Array, Array]:
+        """(n,) seconds -> the helmet's origin (n, 3) and its axes (n, 3, 3), in the room."""
+        from_rest = np.sin(np.pi / 2 * np.clip(times / self._ease_s, 0, 1)) ** 2
+        waves = np.sin(times[:, None] * self._omega + self._phase)
+        motion = from_rest[:, None] * self._amplitude * waves
+        return motion[:, :3], rotation_matrices(motion[:, 3:]) @ HELMET_TO_ROOM

@@ -1,0 +1,73 @@
+"""The whole simulated laboratory. Time is the sample count, and moves only when samples are taken."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hardware_sim.basics import Array
+from hardware_sim.coils.driven import DrivenCoils
+from hardware_sim.coupling import Coupling
+from hardware_sim.equipment import Equipment
+from hardware_sim.head import Head
+from hardware_sim.room import Room
+from hardware_sim.scenario import Scenario
+from hardware_sim.sensors.bank import SensorBank
+from hardware_sim.sensors.mounting import Mounting
+from hardware_sim.triggers import Triggers
+
+_KNOT_S = 0.005
+_STRIDES_PER_CHUNK = 40
+
+
+class Lab:
+    """The wires are `sample` and `drive`; a sensor's serial port leads to `sensors.onboard`."""
+
+    def __init__(self, equipment: Equipment, scenario: Scenario, seed: int) -> None:
+        sfreq = equipment.sfreq
+        self.equipment = equipment
+        self.seed = seed
+        self.room = Room(scenario, equipment.mains_hz, seed)
+        self.coils = DrivenCoils(equipment.coils, scenario.coils, sfreq, seed)
+        self.head = Head(scenario.head, seed)
+        self.sensors = SensorBank(equipment.sensors, scenario.sensors, sfreq, seed)
+        self.n_samples = 0
+        self.watcher: Callable[[], None] | None = None  # called after each stride, for scoring
+        self._triggers = Triggers(equipment.n_triggers, scenario.triggers, seed)
+        self._stride = max(1, round(_KNOT_S * sfreq))
+        mounting = Mounting(equipment.sensors, scenario.sensors, self.head, seed)
+        self._coupling = Coupling(mounting, self._patterns, self.head.moves, self._stride, sfreq)
+        self._room_courses = self._trigger_volts = np.zeros((0, 0))
+
+    @property
+    def time(self) -> float:
+        return self.n_samples / self.equipment.sfreq
+
+    def drive(self, volts: Array) -> None:
+        """Set the voltage at the input of each coil's amplifier."""
+        self.coils.drive(volts)
+
+    def sample(self, n: int) -> Array:
+        """(sensor channels + triggers, n) volts, before any converter."""
+        parts = []
+        while n > 0:
+            count = min(n, self._stride - self.n_samples % self._stride)
+            parts.append(self._within_stride(count))
+            n -= count
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+    def _within_stride(self, n: int) -> Array:
+        chunk = self._stride * _STRIDES_PER_CHUNK
+        at = self.n_samples % chunk
+        if at == 0:
+            times = (self.n_samples + np.arange(chunk)) / self.equipment.sfreq
+            self._room_courses = self.room.courses(times)
+            self._trigger_volts = self._triggers.volts(times)
+        courses = np.concatenate([self._room_courses[:, at : at + n], self.coils.courses(n)])
+        volts = self.sensors.volts(self._coupling.ambient(self.n_samples, courses))
+        self.n_samples += n
+        if self.watcher:
+            self.watcher()
+        return np.concatenate([volts, self._trigger_volts[:, at : at + n]])
+
+    def _patterns(self, points: Array) -> Array:
+        return np.concatenate([self.room.patterns(points), self.coils.patterns(points)], axis=-1)

@@ -1,0 +1,59 @@
+"""Optical tracking of the helmet, exported as OptiTrack's Motive does it."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+
+from hardware_sim.basics import random_stream, rotation_matrices
+from hardware_sim.lab import Lab
+
+RATE_HZ = 120
+_POSITION_SD = 0.2e-3
+_ANGLE_SD = np.radians(0.1)
+_GAPS_PER_SECOND = 0.1
+_GAP_FRAMES = (2, 30)
+
+
+def export_motion(lab: Lab, start: float, end: float, path: Path) -> None:
+    """Write the helmet's pose in the room between two moments; the file's time starts at zero."""
+    from scipy.spatial.transform import Rotation  # slow to import, and seldom wanted
+
+    rng = random_stream(lab.seed, "motion capture")
+    times = np.arange(int((end - start) * RATE_HZ) + 1) / RATE_HZ
+    positions, rotations = lab.head.pose(start + times)
+    positions = positions + rng.normal(size=positions.shape) * _POSITION_SD
+    rotations = rotation_matrices(rng.normal(size=positions.shape) * _ANGLE_SD) @ rotations
+    poses = np.hstack([Rotation.from_matrix(rotations).as_quat(), positions])
+    seen = np.ones(len(times), dtype=bool)
+    for first in np.flatnonzero(rng.random(len(times)) < _GAPS_PER_SECOND / RATE_HZ):
+        seen[first : first + rng.integers(*_GAP_FRAMES)] = False
+
+    with path.open("x", newline="", encoding="utf-8") as file:
+        table = csv.writer(file)
+        table.writerows(_heading(len(times)))
+        for frame, (time, pose) in enumerate(zip(times, poses, strict=True)):
+            cells = [f"{value:.6f}" if seen[frame] else "" for value in pose]
+            table.writerow([frame, f"{time:.6f}", *cells])
+
+
+def _heading(n_frames: int) -> list[list[object]]:
+    facts = {
+        "Format Version": "1.23",
+        "Take Name": "simulated",
+        "Capture Frame Rate": RATE_HZ,
+        "Export Frame Rate": RATE_HZ,
+        "Total Exported Frames": n_frames,
+        "Rotation Type": "Quaternion",
+        "Length Units": "Meters",
+        "Coordinate Space": "Global",
+    }
+    return [
+        [cell for pair in facts.items() for cell in pair],
+        [],
+        ["", "Type", *["Rigid Body"] * 7],
+        ["", "Name", *["Helmet"] * 7],
+        ["", "ID", *["1"] * 7],
+        ["", "", *["Rotation"] * 4, *["Position"] * 3],
+        ["Frame", "Time (Seconds)", *"XYZWXYZ"],
+    ]

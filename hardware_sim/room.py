@@ -1,0 +1,53 @@
+"""The room's own field: a remnant, drift and mains."""
+
+import numpy as np
+
+from hardware_sim.basics import NANO, PICO, Array, random_stream
+from hardware_sim.drift import TERM_WEIGHTS, Drift
+from hardware_sim.fields import linear_patterns, second_order_patterns
+from hardware_sim.scenario import Scenario
+
+_HARMONICS = np.arange(1, 6)
+
+
+class Room:
+    """The field is a sum of fixed patterns in space, each with its own time course."""
+
+    def __init__(self, scenario: Scenario, mains_hz: float, seed: int) -> None:
+        room = scenario.room
+        rng = random_stream(seed, "room")
+        others = rng.normal(size=3) * room.other_gradients_sd_nT_per_m
+        self._linear = NANO * np.array(
+            [*room.field_nT, room.dbx_dz_nT_per_m, room.dbz_dz_nT_per_m, *others]
+        )
+        self._second = NANO * rng.normal(size=7) * room.second_order_sd_nT_per_m2
+        self._drift = Drift(scenario.drift, seed)
+
+        self._mains_pattern = rng.normal(size=len(TERM_WEIGHTS)) * TERM_WEIGHTS
+        self._mains_pattern /= np.linalg.norm(self._mains_pattern[:3])
+        self._mains_omega = 2 * np.pi * mains_hz * _HARMONICS
+        self._mains_phase = rng.uniform(0, 2 * np.pi, len(_HARMONICS))
+        shape = 1.0 / _HARMONICS**2
+        self._mains_amplitude = room.mains_rms_pT * PICO * shape / np.sqrt(shape @ shape / 2)
+
+    def patterns(self, points: Array) -> Array:
+        """(..., 3) -> (..., 3, 10): the remnant, eight drifting terms, mains."""
+        linear = linear_patterns(points)
+        remnant = linear @ self._linear + second_order_patterns(points) @ self._second
+        mains = linear @ self._mains_pattern
+        return np.concatenate([remnant[..., None], linear, mains[..., None]], axis=-1)
+
+    def courses(self, times: Array) -> Array:
+        """(n,) rising seconds -> (10, n), the amount of each pattern."""
+        courses = np.ones((2 + len(TERM_WEIGHTS), len(times)))
+        # Drift is below 0.1 Hz, so a 20 ms grid loses nothing and saves most of the sines.
+        grid = np.arange(times[0] // 0.02, times[-1] // 0.02 + 2) * 0.02
+        for row, values in enumerate(self._drift(grid).T, start=1):
+            courses[row] = np.interp(times, grid, values)
+        phases = self._mains_omega[:, None] * times + self._mains_phase[:, None]
+        courses[-1] = self._mains_amplitude @ np.sin(phases)
+        return courses
+
+    def slow_field(self, points: Array, time: float) -> Array:
+        """(n, 3) -> (n, 3): the field at one moment, mains left out."""
+        return self.patterns(points)[..., :-1] @ self.courses(np.array([time]))[:-1, 0]

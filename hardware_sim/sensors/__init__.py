@@ -1,0 +1,1 @@
+"""Optically pumped magnetometers: where they are, how they respond, and their electronics."""

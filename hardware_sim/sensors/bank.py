@@ -1,0 +1,44 @@
+"""All the sensors together: from the field at each cell to the volts on each wire."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hardware_sim.basics import FEMTO, Array
+from hardware_sim.equipment import SensorSpec
+from hardware_sim.filters import Delay, LowPass
+from hardware_sim.scenario import SensorSettings
+from hardware_sim.sensors.mounting import AXES
+from hardware_sim.sensors.noise import Noise
+from hardware_sim.sensors.onboard import Onboard
+from hardware_sim.sensors.response import respond
+
+RAIL_V = 5.0
+BANDWIDTH_HZ = 130.0
+_NOISE_BY_GENERATION = {1: 15 * FEMTO, 2: 10 * FEMTO, 3: 15 * FEMTO}
+
+
+class SensorBank:
+    def __init__(
+        self, specs: Sequence[SensorSpec], settings: SensorSettings, sfreq: float, seed: int
+    ) -> None:
+        self._sfreq = sfreq
+        self.onboard = Onboard(specs, settings, seed)
+        wired = [(i, AXES.index(label)) for i, spec in enumerate(specs) for label in spec.axes]
+        self.sensor_of, self.axis_of = np.array(wired).T  # one entry per channel
+        self.volts_per_tesla = np.array([[specs[i].volts_per_tesla] for i in self.sensor_of])
+        densities = np.array([_NOISE_BY_GENERATION[specs[i].generation] for i in self.sensor_of])
+        self._noise = Noise(densities, sfreq, seed)
+        self._delay = Delay(len(wired), round(settings.delay_ms / 1000 * sfreq))
+        self._low_pass = LowPass(len(wired), BANDWIDTH_HZ, sfreq)
+        self.cell = np.zeros((len(specs), 3, 0))  # the field inside, during the last block
+
+    def volts(self, ambient: Array) -> Array:
+        """(sensors, 3, n) tesla along the cell axes -> (channels, n)."""
+        n = ambient.shape[2]
+        self.cell = ambient + self.onboard.bias[:, :, None]
+        sensed = (respond(self.cell) * self.onboard.gain[:, :, None])[self.sensor_of, self.axis_of]
+        self.onboard.advance(ambient[:, :, -1], n / self._sfreq)
+        volts = (self._delay(self._low_pass(sensed)) + self._noise.take(n)) * self.volts_per_tesla
+        railed: Array = np.minimum(np.maximum(volts, -RAIL_V), RAIL_V)
+        return railed

@@ -1,0 +1,84 @@
+"""The true field, for scoring a run. Nothing that steers the coils may import this."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hardware_sim.basics import NANO, Array
+from hardware_sim.lab import Lab
+from hardware_sim.sensors.response import LINE_WIDTH
+
+HEAD_RADIUS = 0.1
+USABLE_V = 4.05  # 1.5 nT at the usual gain
+
+
+@dataclass(frozen=True)
+class FieldScore:
+    centre: float  # T, magnitude
+    dbx_dz: float  # T/m, magnitude
+    head_rms: float  # T, over a ball at the centre
+
+
+def true_field(lab: Lab, points: Array) -> Array:
+    """(n, 3) -> (n, 3): room and coils now, mains left out."""
+    return lab.room.slow_field(points, lab.time) + lab.coils.patterns(points) @ lab.coils.currents
+
+
+def score(lab: Lab) -> FieldScore:
+    step = 1e-3
+    centre, right, left = true_field(lab, np.array([[0, 0, 0], [0, 0, step], [0, 0, -step]]))
+    points, weights = _ball()
+    return FieldScore(
+        centre=float(np.linalg.norm(centre)),
+        dbx_dz=float(abs(right[0] - left[0]) / (2 * step)),
+        head_rms=float(np.linalg.norm(true_field(lab, points) * weights)),
+    )
+
+
+def best_head_rms(lab: Lab) -> float:
+    """The least rms field at the head that any currents within their limits could give now."""
+    from scipy.optimize import lsq_linear  # slow to import, and only wanted at the end of a run
+
+    points, weights = _ball()
+    room = (lab.room.slow_field(points, lab.time) * weights).ravel() / NANO
+    if lab.equipment.coils:
+        limits = np.array([coil.limit for coil in lab.equipment.coils])
+        coils = (lab.coils.patterns(points) * weights[..., None] * limits).reshape(len(room), -1)
+        room = room + coils / NANO @ lsq_linear(coils / NANO, -room, (-1, 1), method="bvls").x
+    return float(np.linalg.norm(room)) * NANO
+
+
+class SaturationCount:
+    """Counts scalp samples that are truly out of range, including those that look healthy."""
+
+    def __init__(self, lab: Lab) -> None:
+        self._bank = bank = lab.sensors
+        worn = np.array([spec.worn for spec in lab.equipment.sensors])[bank.sensor_of]
+        self._sensors, self._axes = bank.sensor_of[worn], bank.axis_of[worn]
+        self._range = USABLE_V / bank.volts_per_tesla[worn]
+        self._out = self._all = 0
+        lab.watcher = self._count
+
+    @property
+    def fraction(self) -> float:
+        return self._out / self._all if self._all else 0.0
+
+    def _count(self) -> None:
+        cell = self._bank.cell
+        along = np.abs(cell[self._sensors, self._axes]) > self._range
+        across = (cell * cell).sum(axis=1)[self._sensors] > (LINE_WIDTH / 2) ** 2
+        self._out += int(np.count_nonzero(along | across))
+        self._all += along.size
+
+
+def _ball() -> tuple[Array, Array]:
+    """Gaussian quadrature over the head: points (n, 3), and roots of their weights (n, 1)."""
+    nodes, weights = np.polynomial.legendre.leggauss(5)
+    radius, cosine, azimuth = np.meshgrid(
+        (nodes + 1) / 2, nodes, np.arange(10) * np.pi / 5, indexing="ij"
+    )
+    volume = (weights[:, None, None] * weights[:, None] * radius**2).reshape(-1, 1)
+    sine = np.sqrt(1 - cosine**2)
+    directions = np.stack([sine * np.cos(azimuth), sine * np.sin(azimuth), cosine], axis=-1)
+    points = HEAD_RADIUS * radius[..., None] * directions
+    return points.reshape(-1, 3), np.sqrt(volume / volume.sum())
