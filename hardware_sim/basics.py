@@ -28,5 +28,4 @@ def rotation_matrices(angles: Array) -> Array:
         single[axis, ..., axis, axis] = 1
         single[axis, ..., i, i] = single[axis, ..., j, j] = cos
         single[axis, ..., i, j], single[axis, ..., j, i] = -sin, sin
-    combined: Array = single[1] @ single[2] @ single[0]
-    return combined
+    return single[1] @ single[2] @ single[0]

@@ -11,5 +11,4 @@ def quantise(volts: Array, full_scale: Array | float) -> Array:
     """The nearest of 65,536 levels spanning ±`full_scale`."""
     step = full_scale / _HALF_SCALE
     codes = np.rint(volts / step)
-    levels: Array = np.minimum(np.maximum(codes, -_HALF_SCALE), _HALF_SCALE - 1) * step
-    return levels
+    return np.minimum(np.maximum(codes, -_HALF_SCALE), _HALF_SCALE - 1) * step

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hardware_sim.basics import Array
 from hardware_sim.sensors.mounting import Mounting
@@ -31,7 +30,7 @@ class Coupling:
         positions, axes = mounting.fixed()
         self._fixed = axes @ patterns(positions)
         self._first_knot = 0
-        self._knots = self._evaluate(np.arange(1))
+        self._knots = self._evaluate(np.zeros(1))
 
     def ambient(self, first_sample: int, courses: Array) -> Array:
         """(sources, n) -> (sensors, 3, n). The samples must lie within one stride."""
@@ -41,7 +40,7 @@ class Coupling:
             return fields.reshape(-1, 3, n)
         knot, into = divmod(first_sample, self._stride)
         if knot + 1 >= self._first_knot + len(self._knots):
-            ahead = self._evaluate(knot + 1 + np.arange(self._batch))
+            ahead = self._evaluate(knot + 1 + np.arange(self._batch, dtype=float))
             self._knots = np.concatenate([self._knots[-1:], ahead])
             self._first_knot = knot
         before, after = self._knots[knot - self._first_knot :][:2]
@@ -49,7 +48,7 @@ class Coupling:
         fields = before @ (courses - later) + after @ later
         return fields.reshape(-1, 3, n)
 
-    def _evaluate(self, knots: NDArray[np.int_]) -> Array:
+    def _evaluate(self, knots: Array) -> Array:
         worn = self._mounting.worn
         positions, axes = self._mounting.on_head(knots * self._knot_s)
         matrices = np.empty((len(knots), len(worn), *self._fixed.shape[1:]))

@@ -21,7 +21,8 @@ class Drift:
         self._seed = seed
         rng = random_stream(seed, "drift")
         shape = (len(TERM_WEIGHTS), _N_WAVES)
-        self._omega = 2 * np.pi * np.exp(rng.uniform(*np.log(_BAND_HZ), shape))
+        low, high = np.log(_BAND_HZ)
+        self._omega = 2 * np.pi * np.exp(rng.uniform(low, high, shape))
         self._phase = rng.uniform(0, 2 * np.pi, shape)
         # Equal amplitudes at log-spaced frequencies give a 1/f spectrum.
         unit_rms = np.sqrt(_N_WAVES / 2)
@@ -38,8 +39,7 @@ class Drift:
         return terms
 
     def _waves(self, times: Array) -> Array:
-        waves: Array = np.sin(times[:, None, None] * self._omega + self._phase).sum(axis=2)
-        return waves
+        return np.sin(times[:, None, None] * self._omega + self._phase).sum(axis=2)
 
     def _vehicles(self, times: Array) -> Array:
         interval = self._settings.vehicle_interval_s

@@ -1,4 +1,4 @@
-"""The whole simulated laboratory. Time is the sample count, and moves only when samples are taken."""
+"""The whole simulated laboratory. Time is the sample count: it moves when samples are taken."""
 
 from collections.abc import Callable
 

@@ -20,5 +20,4 @@ class Triggers:
 
     def volts(self, times: Array) -> Array:
         """(n,) seconds -> (lines, n)."""
-        high: Array = HIGH_V * ((times - self._starts) % self._periods < self._width)
-        return high
+        return np.where((times - self._starts) % self._periods < self._width, HIGH_V, 0.0)

@@ -17,11 +17,8 @@ from hardware_sim.coils.design import Geometry, design_wires
 from hardware_sim.fields import TERMS, linear_patterns
 
 _HALF_BOX = np.array([0.8, 0.3, 0.35])  # holds a walking head
-_NODES = (20, 12, 12)
+_NODES = (18, 10, 10)
 _METHOD = 1  # raise when the design or the fit changes, so that old cache files are passed over
-
-# High orders along several axes at once add nothing, so they are left out.
-_ORDERS = np.nonzero(np.tensordot(1 / np.array(_NODES), np.indices(_NODES), 1) < 1.3)
 
 
 class FieldMap:
@@ -29,9 +26,9 @@ class FieldMap:
 
     def __init__(self, terms: Sequence[str]) -> None:
         self._terms = list(terms)
-        self._series = np.zeros((len(_ORDERS[0]), 3, len(terms)))
+        self._series = np.zeros((_NODES[1], _NODES[2], _NODES[0], 3, len(terms)))
         for index, term in enumerate(terms):
-            self._series[..., index] = _cached_series(term)
+            self._series[..., index] = np.moveaxis(_cached_series(term), 0, 2)
 
     def __call__(self, points: Array) -> Array:
         """(..., 3) -> (..., 3, coils)."""
@@ -39,10 +36,11 @@ class FieldMap:
         fields = np.zeros((len(flat), 3, len(self._terms)))
         if self._terms:
             x, y, z = (
-                chebyshev.chebvander(flat[:, axis] / _HALF_BOX[axis], _NODES[axis] - 1).T[orders]
-                for axis, orders in enumerate(_ORDERS)
+                chebyshev.chebvander(flat[:, axis] / _HALF_BOX[axis], count - 1)
+                for axis, count in enumerate(_NODES)
             )
-            fields = np.tensordot(x * y * z, self._series, (0, 0))
+            along_x = np.tensordot(y[:, :, None] * z[:, None], self._series, 2)
+            fields = (x[:, None] @ along_x.reshape(*x.shape, -1)).reshape(fields.shape)
         outside = (np.abs(flat) > _HALF_BOX).any(axis=1)
         if outside.any():
             for index, term in enumerate(self._terms):
@@ -74,15 +72,14 @@ def _series(term: str) -> Array:
         values = np.concatenate([np.flip(values, axis) * _parity(term, axis), values], axis)
         fit = np.linalg.inv(chebyshev.chebvander(axis_nodes, len(axis_nodes) - 1))
         values = np.moveaxis(np.tensordot(fit, values, (1, axis)), 0, axis)
-    return values[_ORDERS]
+    return values
 
 
 def _parity(term: str, axis: int) -> Array:
     """The sign that each field component takes when `axis` is mirrored."""
     mirror = np.where(np.arange(3) == axis, -1.0, 1.0)
     here, there = linear_patterns(np.array([np.ones(3), mirror]))[..., TERMS.index(term)]
-    parity: Array = mirror * np.sign(there @ (mirror * here))
-    return parity
+    return mirror * np.sign(there @ (mirror * here))
 
 
 def _cache_folder() -> Path:
@@ -95,7 +92,7 @@ def _cached_series(term: str) -> Array:
     # The cache only saves time: a damaged or read-only one must not stop a start.
     with contextlib.suppress(OSError, ValueError, EOFError):
         stored: Array = np.load(path)
-        if stored.shape == (len(_ORDERS[0]), 3) and np.isfinite(stored).all():
+        if stored.shape == (*_NODES, 3) and np.isfinite(stored).all():
             return stored
     series = _series(term)
     with contextlib.suppress(OSError):

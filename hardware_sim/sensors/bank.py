@@ -40,5 +40,4 @@ class SensorBank:
         sensed = (respond(self.cell) * self.onboard.gain[:, :, None])[self.sensor_of, self.axis_of]
         self.onboard.advance(ambient[:, :, -1], n / self._sfreq)
         volts = (self._delay(self._low_pass(sensed)) + self._noise.take(n)) * self.volts_per_tesla
-        railed: Array = np.minimum(np.maximum(volts, -RAIL_V), RAIL_V)
-        return railed
+        return np.minimum(np.maximum(volts, -RAIL_V), RAIL_V)

@@ -35,5 +35,4 @@ class Noise:
         before = self._wander
         self._wander = self._leak * before + self._wander_sd * normal[:, :1]
         wander = before + (self._wander - before) * self._ramp
-        noise: Array = self._white_sd * normal[:, 1:] + wander
-        return noise
+        return self._white_sd * normal[:, 1:] + wander

@@ -1,0 +1,12 @@
+"""Acquisition and field nulling for wearable MEG.
+
+The names exported here are the whole public Python interface. Sub-packages may change freely.
+"""
+
+__version__ = "0.1.0"
+
+from opmctl.common.data import Block, Event
+from opmctl.common.errors import CommandRefused, DaemonTimeout, OpmctlError
+from opmctl.stream.client import Client
+
+__all__ = ["Block", "Client", "CommandRefused", "DaemonTimeout", "Event", "OpmctlError"]

@@ -1,0 +1,3 @@
+from opmctl.cli.main import main
+
+main()

@@ -1,0 +1,66 @@
+"""`opmctl demo`."""
+
+import logging
+import threading
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from opmctl.cli import options
+from opmctl.stream.protocol import DEFAULT_PORT
+
+if TYPE_CHECKING:
+    from opmctl.daemon.server import Daemon
+    from opmctl.daemon.source import Source
+
+_PORTS_TO_TRY = range(DEFAULT_PORT, DEFAULT_PORT + 100, 2)
+
+
+def demo(
+    headless: Annotated[
+        bool, typer.Option("--headless", help="Use the terminal view, even with a display.")
+    ] = False,
+    duration: options.Duration = None,
+    seed: options.Seed = 0,
+    port: Annotated[
+        int | None,
+        typer.Option(min=1, max=65534, help=f"By default {DEFAULT_PORT}, or the next free one."),
+    ] = None,
+) -> None:
+    """Watch a simulated room being nulled around a nodding head. Needs no hardware."""
+    from opmctl.cli.terminal_view import watch
+    from opmctl.daemon.assemble import live_loop
+    from opmctl.daemon.running import run_until_stopped
+    from opmctl.rig.load import load_rig
+
+    logging.getLogger("opmctl").setLevel(logging.ERROR)  # the view shows all that the log would
+    with live_loop(load_rig("wearable13"), "nodding", seed, None) as loop:
+        loop.controller.start("track")
+        daemon, port = _on_free_port(loop, duration, port)
+
+        def view() -> None:
+            try:
+                watch(port)
+            finally:
+                daemon.stop()
+
+        viewer = threading.Thread(target=view, name="view", daemon=True)
+        viewer.start()
+        run_until_stopped(daemon)
+        viewer.join(timeout=2)
+
+
+def _on_free_port(
+    source: "Source", duration: float | None, port: int | None
+) -> "tuple[Daemon, int]":
+    from opmctl.daemon.server import Daemon, Options
+    from opmctl.stream.sockets import PortInUse
+
+    candidates = [port] if port else list(_PORTS_TO_TRY)
+    while True:
+        port = candidates.pop(0)
+        try:
+            return Daemon(source, Options(port, duration=duration, wait_for_client=2)), port
+        except PortInUse:
+            if not candidates:
+                raise

@@ -1,0 +1,49 @@
+"""The `opmctl` command."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from opmctl import __version__
+from opmctl.cli import demo, remote, replay, serve, simulate
+from opmctl.cli.output import printable, start_logging
+from opmctl.common.errors import OpmctlError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (
+    demo.demo,
+    serve.serve,
+    remote.status,
+    remote.null,
+    remote.zero,
+    remote.record,
+    remote.mark,
+    simulate.simulate,
+    replay.replay,
+):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"opmctl {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Acquisition and field nulling for wearable MEG. To see it work, run: opmctl demo"""
+
+
+def main() -> None:
+    start_logging()
+    try:
+        app(prog_name="opmctl")
+    except OpmctlError as error:
+        print(f"opmctl: {printable(str(error))}", file=sys.stderr)
+        sys.exit(1)

@@ -1,0 +1,36 @@
+"""Options that several commands share."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def _finite(seconds: float | None) -> float | None:
+    if seconds is not None and not (math.isfinite(seconds) and seconds >= 0):
+        raise typer.BadParameter("give a number of seconds, 0 or more.")
+    return seconds
+
+
+Port = Annotated[
+    int, typer.Option(min=1, max=65534, help="The command port. The stream is on the next one.")
+]
+RigName = Annotated[
+    str, typer.Option("--rig", metavar="RIG", help="A shipped rig's name, or a rig file.")
+]
+Seed = Annotated[int, typer.Option(min=0, help="Draws the simulated room's imperfections.")]
+Duration = Annotated[
+    float | None, typer.Option(metavar="S", callback=_finite, help="How many seconds to run for.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Put one new recording under this folder.")
+]
+CalibrationFile = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Reuse the calibration in this file, or store one there."),
+]
+Participant = Annotated[str, typer.Option(help="Who is recorded. Goes into the file names.")]
+Task = Annotated[str, typer.Option(help="What they do. Goes into the file names.")]
+Run = Annotated[int, typer.Option(min=1, max=9999, help="Which run of the task this is.")]

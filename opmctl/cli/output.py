@@ -1,0 +1,39 @@
+"""Results go to standard output; progress and logs go to standard error."""
+
+import atexit
+import io
+import json
+import logging
+import logging.handlers
+import queue
+import sys
+
+from opmctl.common.data import Json
+
+
+def start_logging() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    # Through a thread, because a terminal can stall: on Windows, selecting text in it is enough.
+    records: queue.SimpleQueue[logging.LogRecord] = queue.SimpleQueue()
+    listener = logging.handlers.QueueListener(records, logging.StreamHandler())
+    listener.start()
+    atexit.register(listener.stop)
+    logger = logging.getLogger("opmctl")
+    logger.addHandler(logging.handlers.QueueHandler(records))
+    logger.setLevel(logging.INFO)
+
+
+def printable(text: str) -> str:
+    """Text from a file or a user, with nothing in it that a terminal would obey."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def print_json(result: Json) -> None:
+    print(json.dumps(result, indent=2))
+
+
+def some_of(names: list[str], most: int = 8) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more if names else "none"

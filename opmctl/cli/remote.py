@@ -1,0 +1,107 @@
+"""Commands to a daemon that is running."""
+
+import sys
+from typing import Annotated, Literal
+
+import typer
+
+from opmctl.cli.options import AsJson, Participant, Port, Run, Task
+from opmctl.cli.output import print_json, printable, some_of
+from opmctl.common.data import Json
+from opmctl.common.errors import OpmctlError
+from opmctl.stream.client import Client
+from opmctl.stream.protocol import DEFAULT_PORT
+
+_RESTING = ("off", "hold", "track", "fault")
+
+Wait = Annotated[bool, typer.Option("--wait", help="Return when it has finished, not at once.")]
+
+
+def status(as_json: AsJson = False, port: Port = DEFAULT_PORT) -> None:
+    """Show what the daemon is doing."""
+    with Client(port, timeout=2) as client:
+        now = client.status()
+    if as_json:
+        return print_json(now)
+    rows = {
+        "State": now["state"],
+        "Samples": f"{now['samples']} at {now['sfreq']:.7g} Hz, {now['lost_samples']} lost",
+        "Residual": residuals_line(now),
+        "Coils": ", ".join(f"{name} {mA:.3f} mA" for name, mA in now["coil_mA"].items()) or "none",
+        "Saturated": some_of(now["saturated"]),
+        "Recording": now["recording"] or "no",
+    }
+    for heading, text in [*rows.items(), *(("ALARM", text) for text in now["alarms"].values())]:
+        print(f"{heading:<10} {printable(text)}")
+
+
+def null(
+    action: Annotated[Literal["start", "hold", "track", "off"], typer.Argument()],
+    recalibrate: Annotated[
+        bool, typer.Option("--recalibrate", help="With start: measure the coils afresh.")
+    ] = False,
+    wait: Wait = False,
+    port: Port = DEFAULT_PORT,
+) -> None:
+    """Start nulling, hold the currents, track drift, or ramp the coils off."""
+    with Client(port) as client:
+        _follow(client, client.null(action, recalibrate=recalibrate), wait)
+
+
+def zero(wait: Wait = False, port: Port = DEFAULT_PORT) -> None:
+    """Zero and calibrate the sensors again, leaving the coils as they are."""
+    with Client(port) as client:
+        _follow(client, client.zero(), wait)
+
+
+def record(
+    action: Annotated[Literal["start", "stop"], typer.Argument()],
+    participant: Participant = "",
+    task: Task = "",
+    run: Run = 1,
+    port: Port = DEFAULT_PORT,
+) -> None:
+    """Start or stop recording, and print the recording's folder."""
+    with Client(port) as client:
+        if action == "stop":
+            return print(client.record_stop())
+        print(client.record_start(participant=participant, task=task, run=run))
+        if saturated := client.status()["saturated"]:
+            print(f"Recording, but these are saturated: {some_of(saturated)}", file=sys.stderr)
+
+
+def mark(text: str, port: Port = DEFAULT_PORT) -> None:
+    """Put a note in the stream and the recording, at the present sample."""
+    with Client(port) as client:
+        reply = client.mark(text)
+    print(f"Marked at sample {reply['sample']}.")
+    if not reply["recorded"]:
+        print("Nothing is being recorded, so only connected clients have it.", file=sys.stderr)
+
+
+def residuals_line(now: Json) -> str:
+    parts = [
+        f"{term} {value:+.3f} {unit}"
+        for key, unit in (("residual_nT", "nT"), ("residual_nT_per_m", "nT/m"))
+        for term, value in now[key].items()
+        if value is not None
+    ]
+    return ", ".join(parts) or "not known"
+
+
+def _follow(client: Client, now: Json, wait: bool) -> None:
+    if wait and now["state"] not in _RESTING:
+        for item in client.stream():
+            if isinstance(item, dict):
+                if item["state"] != now["state"]:
+                    print(now["state"], file=sys.stderr)
+                now = item
+                if now["state"] in _RESTING:
+                    break
+        else:
+            raise OpmctlError("The daemon stopped before it had finished.")
+    if now["state"] == "fault":
+        raise OpmctlError(" ".join(now["alarms"].values()))
+    print(now["state"])
+    for message in now["alarms"].values():
+        print(f"ALARM: {printable(message)}", file=sys.stderr)

@@ -1,0 +1,64 @@
+"""`opmctl serve`."""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from opmctl.cli import options
+from opmctl.stream.protocol import DEFAULT_PORT
+
+log = logging.getLogger(__name__)
+
+
+def serve(
+    rig_name: options.RigName = "wearable13",
+    sim: Annotated[
+        str | None,
+        typer.Option(metavar="SCENARIO", help="Simulate this scenario in place of the hardware."),
+    ] = None,
+    seed: options.Seed = 0,
+    null: Annotated[bool, typer.Option("--null", help="Start nulling at once.")] = False,
+    record: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Record from sample 0, under this folder.")
+    ] = None,
+    data_dir: Annotated[
+        Path, typer.Option(metavar="DIR", help="Where recordings go, unless --record names it.")
+    ] = Path("recordings"),
+    participant: options.Participant = "",
+    task: options.Task = "",
+    run: options.Run = 1,
+    calibration: options.CalibrationFile = None,
+    duration: options.Duration = None,
+    port: options.Port = DEFAULT_PORT,
+) -> None:
+    """Run the daemon, in real time. Ctrl-C closes the recording and ramps the coils down."""
+    from opmctl.common.settings import validate
+    from opmctl.daemon.assemble import live_loop
+    from opmctl.daemon.calibration_file import usual_path
+    from opmctl.daemon.running import run_until_stopped
+    from opmctl.daemon.server import Daemon, Options
+    from opmctl.recording.manifest import Label
+    from opmctl.rig.load import load_rig
+
+    rig = load_rig(rig_name)
+    label = validate(Label, {"participant": participant, "task": task, "run": run}, "serve")
+    # A simulated room must never overwrite the calibration of the real one.
+    calibration = calibration or (None if sim else usual_path(rig))
+    with live_loop(rig, sim, seed, calibration) as loop:
+        if null:
+            loop.controller.start()
+        settings = Options(
+            port, record or data_dir, label if record else None, duration, calibration
+        )
+        daemon = Daemon(loop, settings)
+        log.info(
+            "Serving %s%s: %d channels at %.7g Hz, on port %d.",
+            rig.name,
+            " (simulated)" if sim else "",
+            len(loop.layout.channels),
+            loop.layout.sfreq,
+            port,
+        )
+        run_until_stopped(daemon)

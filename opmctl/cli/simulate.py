@@ -1,0 +1,66 @@
+"""`opmctl simulate`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from opmctl.cli import options
+from opmctl.cli.output import print_json
+from opmctl.common.data import Json
+
+
+def simulate(
+    rig_name: options.RigName = "wearable13",
+    scenario: Annotated[
+        str, typer.Option(metavar="SCENARIO", help="A shipped scenario's name, or a file.")
+    ] = "still",
+    seed: options.Seed = 0,
+    nulling: Annotated[
+        Literal["off", "hold", "track"] | None,
+        typer.Option(help="What the coils do during the scan. By default, the rig's own mode."),
+    ] = None,
+    duration: options.Duration = 10.0,
+    helmet: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Use every channel of this table as the scalp sensors."),
+    ] = None,
+    helmet_units: Annotated[
+        Literal["m", "cm", "mm"] | None, typer.Option(help="Where the table leaves it unclear.")
+    ] = None,
+    calibration: options.CalibrationFile = None,
+    out: options.Out = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Null, zero the sensors and scan in the simulator, as fast as it will go."""
+    from opmctl.daemon import simulate as simulation
+    from opmctl.devices.simulated import load_scenario
+    from opmctl.rig.load import load_rig, with_helmet
+
+    rig = load_rig(rig_name)
+    if helmet:
+        rig = with_helmet(rig, helmet, helmet_units)
+    plan = simulation.Plan(seed, nulling, duration or 0.0, out, calibration)
+    result = simulation.simulate(rig, load_scenario(scenario), plan)
+    if as_json:
+        print_json(result)
+    else:
+        _print_table(result)
+
+
+def _print_table(result: Json) -> None:
+    print(f"{'True field (simulated)':<26}{'before':>8}{'after':>8}")
+    for heading, key in (
+        ("At the centre, nT", "field_nT"),
+        ("dBx/dz, nT/m", "dbx_dz_nT_per_m"),
+        ("Rms at the head, nT", "head_rms_nT"),
+    ):
+        print(f"{heading:<26}{result['before'][key]:8.2f}{result['after'][key]:8.2f}")
+    print(f"{'  best these coils allow':<34}{result['best_head_rms_nT']:8.2f}\n")
+    print(f"Ready to scan after {result['null_time_s']:.1f} s.")
+    print(f"Scalp samples out of range: {result['saturated_fraction']:.1%}.")
+    print(f"Ran {result['speed']:.0f} times faster than real time.")
+    for message in result["alarms"].values():
+        print(f"ALARM: {message}")
+    if result["recording"]:
+        print(f"Recorded to {result['recording']}")

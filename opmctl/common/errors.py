@@ -1,0 +1,36 @@
+"""Errors meant for people. Each message names the cause and, where there is one, the mend."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class OpmctlError(Exception):
+    """Base of every error that opmctl raises on purpose."""
+
+
+class InputError(OpmctlError):
+    """A file or an argument cannot be used."""
+
+
+class DeviceError(OpmctlError):
+    """Hardware, or its driver, failed or is missing."""
+
+
+class CommandRefused(OpmctlError):
+    """The daemon understood a command and will not carry it out."""
+
+
+class DaemonTimeout(OpmctlError, TimeoutError):
+    """Nothing was heard from the daemon in time."""
+
+
+def suggest(given: str, known: Iterable[str]) -> str:
+    """The mend for a name that is not one of `known`."""
+    by_folded = {name.casefold(): name for name in known}
+    close = difflib.get_close_matches(given.casefold(), by_folded, n=1, cutoff=0.7)
+    if close:
+        return f'Did you mean "{by_folded[close[0]]}"?'
+    names = list(by_folded.values())
+    if not names:
+        return "There are none to choose from."
+    return f"Choose from: {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}."

@@ -1,0 +1,1 @@
+"""Joins devices, nulling, recording and streaming into a running system."""

@@ -1,0 +1,82 @@
+"""Requests from clients: each one checked, carried out and answered."""
+
+import logging
+from collections.abc import Awaitable, Callable
+from typing import Annotated, Any, Literal, Protocol
+
+from pydantic import Field
+
+from opmctl.common.data import Json
+from opmctl.common.errors import InputError, OpmctlError, suggest
+from opmctl.common.settings import Settings, validate
+from opmctl.daemon.control_thread import Order
+from opmctl.nulling.controller import Controller
+from opmctl.recording.manifest import Label
+from opmctl.stream import protocol
+
+log = logging.getLogger(__name__)
+
+
+class Target(Protocol):
+    """The daemon, as far as commands need it."""
+
+    def info(self) -> Json: ...
+    def status(self) -> Json: ...
+    def mark(self, text: str) -> Json: ...
+    async def order(self, order: Order) -> Json: ...
+    async def start_recording(self, label: Label) -> Json: ...
+    async def stop_recording(self) -> Json: ...
+
+
+class Null(Settings):
+    action: Literal["start", "hold", "track", "off"]
+    recalibrate: bool = False
+
+    def apply(self, controller: Controller) -> None:
+        if self.action == "start":
+            controller.start(recalibrate=self.recalibrate)
+        elif self.action == "off":
+            controller.off()
+        else:
+            controller.set_mode(self.action)
+
+
+class Mark(Settings):
+    text: Annotated[str, Field(min_length=1, max_length=4000)]
+
+
+Handler = Callable[[Target, Any], Json | Awaitable[Json]]
+
+COMMANDS: dict[str, tuple[type[Settings], Handler]] = {
+    "info": (Settings, lambda daemon, _: daemon.info()),
+    "status": (Settings, lambda daemon, _: daemon.status()),
+    "null": (Null, lambda daemon, null: daemon.order(null.apply)),
+    "zero": (Settings, lambda daemon, _: daemon.order(Controller.zero)),
+    "record_start": (Label, lambda daemon, label: daemon.start_recording(label)),
+    "record_stop": (Settings, lambda daemon, _: daemon.stop_recording()),
+    "mark": (Mark, lambda daemon, mark: daemon.mark(mark.text)),
+}
+
+
+async def answer(daemon: Target, request: bytes) -> Json:
+    try:
+        fields = protocol.decode(request)
+        name = str(fields.pop("command", ""))[:60]
+        if name not in COMMANDS:
+            raise InputError(f'There is no command "{name}". {suggest(name, COMMANDS)}')
+        model, handler = COMMANDS[name]
+        arguments = validate(model, fields, name)
+    except (OpmctlError, RecursionError) as error:
+        return _failure("bad_request", error)
+    try:
+        result = handler(daemon, arguments)
+        return {"ok": True, "result": result if isinstance(result, dict) else await result}
+    except OpmctlError as error:
+        return _failure("refused", error)
+    except Exception as error:  # a fault in one command must not end someone's scan
+        log.exception("The command %s failed.", name)
+        return _failure("failed", error)
+
+
+def _failure(code: str, error: Exception) -> Json:
+    return {"ok": False, "error": {"code": code, "message": str(error)}}

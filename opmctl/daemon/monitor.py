@@ -1,0 +1,105 @@
+"""Watches the ticks go by: finds gaps, saturation and triggers, and knows the present status."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from opmctl.common.data import MILLI, NANO, Array, Event, Json, Layout
+from opmctl.daemon.source import Tick
+from opmctl.nulling.bench import State, tolerances
+from opmctl.nulling.controller import NullingStatus
+from opmctl.rig.schema import Rig
+from opmctl.rig.terms import is_gradient
+from opmctl.signal.saturation import Saturation
+from opmctl.signal.triggers import TriggerEdges
+
+
+class Monitor:
+    def __init__(self, layout: Layout, rig: Rig | None) -> None:
+        self._layout = layout
+        self._terms = [coil.term for coil in rig.coils] if rig else []
+        self._tolerances = tolerances(rig) if rig else np.zeros(0)
+        self._saturation = Saturation(layout)
+        self._triggers = TriggerEdges(layout)
+        self._coil_rows = layout.picks("coil")
+        self._last_sample: Array = np.zeros(len(layout.channels))
+        self._calibration: Event | None = None
+        self.nulling = NullingStatus(State.OFF if rig else "replay")
+        self.samples = 0
+        self.lost_samples = 0
+        self.alarms: dict[str, str] = {}
+
+    def observe(self, tick: Tick) -> Tick:
+        """The same tick, with the events that its samples show added."""
+        events = list(tick.events)
+        self.nulling = tick.nulling
+        if block := tick.block:
+            if missing := block.first_sample - self.samples:
+                self.lost_samples += missing
+                events.append(Event(self.samples, "gap", {"n_samples": missing}))
+            self.samples = block.end
+            self._last_sample = block.data[:, -1]
+            events += self._saturation.update(block, tick.nulling.blinded)
+            events += self._triggers.update(block)
+        for event in events:
+            if event.kind == "alarm":
+                self.alarms[event.details["name"]] = event.details["message"]
+            elif event.kind == "alarm_cleared":
+                self.alarms.pop(event.details["name"], None)
+            elif event.kind == "calibration":
+                self._calibration = event
+        return replace(tick, events=events)
+
+    def standing_events(self) -> list[Event]:
+        """Earlier events that still hold, for a recording that starts now."""
+        now = self.samples
+        events = [Event(now, "state", {"state": str(self.nulling.state)})]
+        if self._calibration:
+            events.append(replace(self._calibration, sample=now))
+        if saturated := self._saturation.saturated:
+            events.append(Event(now, "saturation_start", {"channels": saturated}))
+        for name, message in self.alarms.items():
+            events.append(Event(now, "alarm", {"name": name, "message": message}))
+        return events
+
+    def coils(self) -> list[Json]:
+        """For `info`."""
+        return [
+            {"name": name, "term": term, f"tolerance_{_unit(term)}": round(tolerance / NANO, 9)}
+            for name, term, tolerance in zip(
+                self._layout.names("coil"), self._terms, self._tolerances.tolist(), strict=False
+            )
+        ]
+
+    def status(self) -> Json:
+        residuals: Json = {"residual_nT": {}, "residual_nT_per_m": {}}
+        known = self.nulling.residuals
+        for index, term in enumerate(self._terms):
+            value = None if known is None else _number(known[index] / NANO, 5)
+            residuals[f"residual_{_unit(term)}"][term] = value
+        currents = self._last_sample[self._coil_rows] / MILLI
+        return {
+            "state": str(self.nulling.state),
+            "progress": round(self.nulling.progress, 3),
+            "samples": self.samples,
+            "lost_samples": self.lost_samples,
+            "sfreq": self._layout.sfreq,
+            **residuals,
+            "coil_mA": _by_name(self._layout.names("coil"), currents, 6),
+            "saturated": self._saturation.saturated,
+            "range_used": _by_name(self._saturation.names, self._saturation.range_used, 3),
+            "alarms": dict(self.alarms),
+        }
+
+
+def _unit(term: str) -> str:
+    return "nT_per_m" if is_gradient(term) else "nT"
+
+
+def _by_name(names: list[str], values: Array, digits: int) -> Json:
+    return {name: _number(v, digits) for name, v in zip(names, values.tolist(), strict=True)}
+
+
+def _number(value: float, digits: int) -> float | None:
+    return round(float(value), digits) if math.isfinite(value) else None

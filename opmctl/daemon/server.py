@@ -1,0 +1,260 @@
+"""The daemon: takes ticks from the control thread to clients and disk, and commands back."""
+
+import asyncio
+import contextlib
+import math
+from collections.abc import Coroutine, Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+
+from opmctl.common.data import Event, Json
+from opmctl.common.errors import CommandRefused, InputError, OpmctlError
+from opmctl.daemon.calibration_file import save_calibration
+from opmctl.daemon.commands import answer
+from opmctl.daemon.control_thread import ControlThread, Order
+from opmctl.daemon.logbook import log_event
+from opmctl.daemon.monitor import Monitor
+from opmctl.daemon.recorder import Recorder, cut_at
+from opmctl.daemon.source import Source, Tick
+from opmctl.recording.manifest import Label
+from opmctl.stream import protocol
+from opmctl.stream.sockets import Sockets
+
+_STATUS_INTERVAL_S = 0.1
+_ORDER_TIMEOUT_S = 3.0
+_REQUESTS_AT_ONCE = 32
+_SUBSCRIBER_BACKLOG_BYTES = 32 * 2**20
+
+
+@dataclass(frozen=True)
+class Options:
+    port: int = protocol.DEFAULT_PORT
+    data_folder: Path = Path("recordings")
+    record: Label | None = None  # record from sample 0, under this label
+    duration: float | None = None
+    calibration_path: Path | None = None
+    wait_for_client: float = 0.0  # at most this many seconds, before the first block
+
+
+class Daemon:
+    def __init__(self, source: Source, options: Options) -> None:
+        """Takes the ports at once, so that a clash shows before any hardware is started."""
+        self._source, self._options = source, options
+        self._monitor = Monitor(source.layout, source.rig)
+        sfreq = source.layout.sfreq
+        self._end = math.inf if options.duration is None else round(options.duration * sfreq)
+        self._control = ControlThread(source, self._end, self._wake)
+        self._recorder: Recorder | None = None
+        self._recording_lock = asyncio.Lock()
+        self._news = asyncio.Event()
+        self._stop_asked = False
+        self._loop: asyncio.AbstractEventLoop | None = None
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._version = version("opmctl")
+        self.last_recording: Path | None = None
+        block_bytes = (
+            8 * len(source.layout.channels) * (source.rig.block_size if source.rig else 30)
+        )
+        backlog = min(max(_SUBSCRIBER_BACKLOG_BYTES // block_bytes, 200), 4000)
+        self._sockets = Sockets(options.port, backlog)
+
+    def stop(self) -> None:
+        """Close the recording, ramp the coils down and return from `run`. For any thread."""
+        self._stop_asked = True
+        self._wake()
+
+    async def run(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        error: BaseException | None = None
+        try:
+            if self._options.record:
+                await self.start_recording(self._options.record)
+            self._spawn(self._take_requests())
+            await self._wait_for_client()
+            self._spawn(self._send_status())
+            self._control.start()
+            await self._relay()
+        except BaseException as caught:  # noqa: BLE001 - raised again once all is safe
+            error = caught
+        error = await self._shut_down(error)
+        if error:
+            raise error
+
+    def info(self) -> Json:
+        return {
+            **protocol.describe(self._source.layout),
+            "coils": self._monitor.coils(),
+            "source": self._source.provenance,
+            "software": self._version,
+            "run": self._sockets.run,
+        }
+
+    def status(self) -> Json:
+        path = self._recorder and self._recorder.path
+        return {**self._monitor.status(), "recording": str(path) if path else None}
+
+    def mark(self, text: str) -> Json:
+        self._drain()
+        self._announce("mark", text=text)
+        return {"sample": self._monitor.samples, "recorded": self._recorder is not None}
+
+    async def order(self, order: Order) -> Json:
+        done = asyncio.wrap_future(self._control.submit(order))
+        try:
+            await asyncio.wait_for(done, _ORDER_TIMEOUT_S)
+        except TimeoutError:
+            raise CommandRefused("No samples are arriving, so the loop cannot act.") from None
+        self._drain()
+        return self.status()
+
+    async def start_recording(self, label: Label) -> Json:
+        async with self._recording_lock:
+            if self._recorder:
+                raise CommandRefused(
+                    f"Already recording to {self._recorder.path}. Stop that first."
+                )
+            if self._monitor.samples >= self._end:
+                raise CommandRefused("The daemon is stopping.")
+            first = self._monitor.samples
+            recorder = Recorder(self._source, self._options.data_folder, label, first)
+            recorder.put(Tick(None, self._monitor.standing_events(), self._monitor.nulling))
+            self._recorder = recorder
+            try:
+                await asyncio.to_thread(recorder.open)
+            except BaseException:
+                self._recorder = None
+                recorder.close()
+                raise
+            self.last_recording = recorder.path
+            if "recording" in self._monitor.alarms:
+                self._announce("alarm_cleared", name="recording")
+            self._publish(Event(first, "recording_start", {"path": str(recorder.path)}))
+            return {"path": str(recorder.path), "first_sample": first}
+
+    async def stop_recording(self) -> Json:
+        async with self._recording_lock:
+            if self._recorder is None:
+                raise CommandRefused('Not recording. Start with "opmctl record start".')
+            self._drain()
+            recorder, self._recorder = self._recorder, None
+            last = int(min(self._monitor.samples, self._end))
+            await asyncio.to_thread(recorder.close)
+            self._publish(Event(last, "recording_stop", {"path": str(recorder.path)}))
+            if recorder.failure:
+                self._announce("alarm", name="recording", message=recorder.failure)
+                raise CommandRefused(recorder.failure)
+            return {"path": str(recorder.path)}
+
+    async def _relay(self) -> None:
+        while True:
+            finished = self._control.finished
+            self._drain()
+            if finished:
+                return
+            if self._stop_asked:
+                # The ramp down is streamed, but it is no part of the scan.
+                self._end = min(self._end, self._monitor.samples)
+                self._control.stop()
+            if self._recorder and self._recorder.failure:
+                await self._end_recording()
+            if self._recorder and self._source.can_wait and self._recorder.ticks.crowded:
+                await asyncio.to_thread(self._recorder.ticks.wait_for_room)
+            await self._news.wait()
+            self._news.clear()
+
+    def _drain(self) -> None:
+        for tick in self._control.ticks.take():
+            self._deliver(tick)
+
+    def _deliver(self, tick: Tick) -> None:
+        tick = self._monitor.observe(tick)
+        if self._recorder:
+            self._recorder.put(cut_at(tick, self._end))
+        if tick.block:
+            self._sockets.publish_block(tick.block)
+        for event in tick.events:
+            self._publish(event)
+            if event.kind == "calibration" and event.details["measured"]:
+                self._spawn(self._store(event.details["calibration"]))
+
+    def _announce(self, kind: str, **details: object) -> None:
+        event = Event(self._monitor.samples, kind, details)
+        self._deliver(Tick(None, [event], self._monitor.nulling))
+
+    def _publish(self, event: Event) -> None:
+        self._sockets.publish_event(event)
+        log_event(event, self._source.layout.sfreq)
+
+    async def _store(self, calibration: Json) -> None:
+        if path := self._options.calibration_path:
+            try:
+                await asyncio.to_thread(save_calibration, path, calibration)
+            except InputError as error:
+                self._announce("alarm", name="calibration_file", message=str(error))
+
+    async def _wait_for_client(self) -> None:
+        deadline = asyncio.get_running_loop().time() + self._options.wait_for_client
+        while asyncio.get_running_loop().time() < deadline and not self._stop_asked:
+            if self._greet():
+                return
+            await asyncio.sleep(0.01)
+
+    def _greet(self) -> bool:
+        """A client that joins late gets a snapshot; after that it sees the changes."""
+        if joined := self._sockets.has_new_subscriber():
+            self._sockets.publish(protocol.INFO, self.info())
+        return joined
+
+    async def _send_status(self) -> None:
+        while True:
+            self._greet()
+            self._sockets.publish(protocol.STATUS, self.status())
+            await asyncio.sleep(_STATUS_INTERVAL_S)
+
+    async def _take_requests(self) -> None:
+        slots = asyncio.Semaphore(_REQUESTS_AT_ONCE)
+
+        async def serve(envelope: Sequence[bytes], request: bytes) -> None:
+            try:
+                await self._sockets.reply(envelope, await answer(self, request))
+            finally:
+                slots.release()
+
+        while True:
+            await slots.acquire()
+            self._spawn(serve(*await self._sockets.next_request()))
+            await asyncio.sleep(0)  # a flood of requests must leave turns for the stream
+
+    async def _end_recording(self) -> None:
+        # Having no recording is fine here, and a failed one has raised its own alarm.
+        with contextlib.suppress(CommandRefused):
+            await self.stop_recording()
+
+    async def _shut_down(self, error: BaseException | None) -> BaseException | None:
+        try:
+            self._control.stop()
+            self._control.join()
+            await self._end_recording()
+            error = error or self._control.error
+            if error is None and (failure := self._monitor.alarms.get("recording")):
+                error = OpmctlError(failure)
+            self._sockets.publish(protocol.STATUS, self.status())
+            ending = {"samples": self._monitor.samples, "error": str(error) if error else None}
+            self._sockets.publish(protocol.END, ending)
+            return error
+        finally:
+            for task in self._tasks:
+                task.cancel()
+            await asyncio.gather(*self._tasks, return_exceptions=True)
+            self._loop = None
+            self._sockets.close()
+
+    def _spawn(self, work: Coroutine[None, None, None]) -> None:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    def _wake(self) -> None:
+        if loop := self._loop:
+            loop.call_soon_threadsafe(self._news.set)

@@ -1,0 +1,121 @@
+"""A whole scan against the simulator, unpaced, and scored on the true field."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from threadpoolctl import threadpool_limits
+
+from hardware_sim import truth
+from hardware_sim.lab import Lab
+from hardware_sim.motion_capture import export_motion
+from hardware_sim.scenario import Scenario
+from opmctl.common.data import NANO, Json
+from opmctl.common.errors import OpmctlError
+from opmctl.daemon.calibration_file import load_calibration, save_calibration
+from opmctl.daemon.logbook import log_event
+from opmctl.daemon.loop import Loop
+from opmctl.daemon.monitor import Monitor
+from opmctl.daemon.recorder import cut_at, new_writer, write_tick
+from opmctl.daemon.source import Tick
+from opmctl.devices.simulated import build_lab, simulated_devices, simulation_provenance
+from opmctl.nulling.bench import State
+from opmctl.nulling.controller import AT_REST
+from opmctl.recording.manifest import Label
+from opmctl.rig.schema import Rig
+
+
+@dataclass(frozen=True)
+class Plan:
+    seed: int = 0
+    nulling: Literal["off", "hold", "track"] | None = None  # None is the rig's own mode
+    duration: float = 10.0
+    out: Path | None = None
+    # Never the rig's usual file: a run must not depend on the runs before it.
+    calibration_path: Path | None = None
+
+
+def simulate(rig: Rig, scenario: Scenario, plan: Plan) -> Json:
+    """Null, zero the sensors, then scan. The keys of the result are those of `simulate --json`."""
+    with threadpool_limits(1):
+        lab = build_lab(rig, scenario, plan.seed)
+        stored = load_calibration(plan.calibration_path, rig) if plan.calibration_path else None
+        devices = simulated_devices(rig, lab, paced=False)
+        loop = Loop(rig, devices, stored, simulation_provenance(scenario, plan.seed))
+        monitor = Monitor(loop.layout, rig)
+
+        def step() -> Tick:
+            tick = monitor.observe(loop.step())
+            for event in tick.events:
+                if event.kind != "alarm":  # those that stand are part of the result
+                    log_event(event, loop.layout.sfreq)
+                measured = event.kind == "calibration" and event.details["measured"]
+                if measured and plan.calibration_path:
+                    save_calibration(plan.calibration_path, event.details["calibration"])
+            return tick
+
+        before = truth.score(lab)
+        began = time.perf_counter()
+        _prepare(loop, plan, step)
+        if loop.controller.state == State.FAULT:
+            raise OpmctlError(monitor.alarms["nulling"])
+        null_time = lab.time
+        saturation = truth.SaturationCount(lab)
+        recording = _scan(lab, loop, monitor, plan, step)
+        speed = lab.time / (time.perf_counter() - began)
+        return {
+            "before": _in_nanotesla(before),
+            "after": _in_nanotesla(truth.score(lab)),
+            "best_head_rms_nT": truth.best_head_rms(lab) / NANO,
+            "null_time_s": null_time,
+            "saturated_fraction": saturation.fraction,
+            "speed": speed,
+            "state": str(loop.controller.state),
+            "coil_mA": monitor.status()["coil_mA"],
+            "alarms": monitor.alarms,
+            "recording": str(recording) if recording else None,
+        }
+
+
+def _prepare(loop: Loop, plan: Plan, step: Callable[[], Tick]) -> None:
+    loop.start()
+    if plan.nulling == "off":
+        loop.controller.zero()
+    else:
+        loop.controller.start(plan.nulling)
+    step()
+    while loop.controller.state not in AT_REST:
+        step()
+
+
+def _scan(
+    lab: Lab, loop: Loop, monitor: Monitor, plan: Plan, step: Callable[[], Tick]
+) -> Path | None:
+    start, end = lab.time, lab.n_samples + round(plan.duration * loop.layout.sfreq)
+    if plan.out is None:
+        while lab.n_samples < end:
+            step()
+        return None
+    writer = new_writer(loop, plan.out, Label(participant="simulated"), lab.n_samples)
+    try:
+        try:
+            write_tick(writer, Tick(None, monitor.standing_events(), monitor.nulling))
+            while lab.n_samples < end:
+                write_tick(writer, cut_at(step(), end))
+        finally:
+            writer.close()
+        if lab.head.moves:
+            export_motion(lab, start, start + plan.duration, writer.files["motion.csv"])
+    except OSError as error:
+        raise OpmctlError(f"Cannot write to {writer.files.folder}: {error.strerror}.") from None
+    return writer.files.folder
+
+
+def _in_nanotesla(score: truth.FieldScore) -> Json:
+    return {
+        "field_nT": score.centre / NANO,
+        "dbx_dz_nT_per_m": score.dbx_dz / NANO,
+        "head_rms_nT": score.head_rms / NANO,
+    }

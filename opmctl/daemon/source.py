@@ -1,0 +1,48 @@
+"""What the daemon serves: the live loop, or a recording played back."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+from opmctl.common.data import Block, Event, Json, Layout
+from opmctl.nulling.controller import Controller, NullingStatus
+from opmctl.rig.schema import Rig
+
+
+@dataclass(frozen=True, eq=False)
+class Tick:
+    """The outcome of one pass of the loop."""
+
+    block: Block | None
+    events: list[Event]
+    nulling: NullingStatus
+
+
+class Source(Protocol):
+    """The methods, and `controller`, are for the control thread alone."""
+
+    @property
+    def layout(self) -> Layout: ...
+
+    @property
+    def can_wait(self) -> bool:
+        """True if no clock runs, so that a slow disk should slow the source, not lose samples."""
+
+    @property
+    def provenance(self) -> Json:
+        """Where the samples come from, for clients and recordings."""
+
+    @property
+    def rig(self) -> Rig | None: ...
+
+    @property
+    def controller(self) -> Controller:
+        """Raises `CommandRefused` if there is nothing to control."""
+
+    def start(self) -> None: ...
+
+    def step(self) -> Tick | None:
+        """None once there is no more."""
+
+    def wind_down(self) -> Iterator[Tick]:
+        """Leave the hardware safe. Must do so even if `step` has raised."""

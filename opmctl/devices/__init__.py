@@ -1,0 +1,1 @@
+"""The small device interfaces, and the drivers behind them."""

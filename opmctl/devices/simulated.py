@@ -1,0 +1,136 @@
+"""The simulator behind the device interfaces. Only volts and sensor reports pass through."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from hardware_sim.converters import quantise
+from hardware_sim.equipment import CoilSpec, Equipment, SensorSpec
+from hardware_sim.lab import Lab
+from hardware_sim.scenario import Scenario
+from opmctl.common.data import MILLI, Array, Json
+from opmctl.common.errors import InputError, suggest
+from opmctl.common.pacing import Pacer
+from opmctl.common.sensors import SensorAction, SensorReport, SensorState
+from opmctl.common.settings import read_toml, refuse_newer, validate
+from opmctl.common.shipped import locate
+from opmctl.devices.base import Devices
+from opmctl.rig.schema import Rig
+from opmctl.rig.wiring import inputs, sensor_channels
+
+
+def load_scenario(name_or_path: str | Path) -> Scenario:
+    path = locate("scenario", name_or_path)
+    content = read_toml(path)
+    refuse_newer(content, Scenario().format_version, path)
+    return validate(Scenario, content, path)
+
+
+def build_lab(rig: Rig, scenario: Scenario, seed: int, sfreq: float | None = None) -> Lab:
+    names = [coil.name for coil in rig.coils]
+    for name in scenario.coils.disconnected:
+        if name not in names:
+            raise InputError(
+                f'The scenario disconnects no known coil: "{name}". {suggest(name, names)}'
+            )
+    coils = tuple(
+        CoilSpec(c.name, c.term, c.strength, c.mA_per_V * MILLI, c.limit_mA * MILLI)
+        for c in rig.coils
+    )
+    equipment = Equipment(
+        sfreq or rig.daq.rate_Hz, _sensor_specs(rig), coils, len(rig.triggers), rig.daq.mains_Hz
+    )
+    return Lab(equipment, scenario, seed)
+
+
+def simulated_devices(rig: Rig, lab: Lab, paced: bool) -> Devices:
+    return Devices(SimulatedDaq(rig, lab, paced), SimulatedSensors(lab))
+
+
+def simulation_provenance(scenario: Scenario, seed: int) -> Json:
+    return {"kind": "simulation", "seed": seed, "scenario": scenario.model_dump()}
+
+
+def _sensor_specs(rig: Rig) -> tuple[SensorSpec, ...]:
+    specs: dict[int, SensorSpec] = {}
+    for channel in sensor_channels(rig):
+        sensor = channel.sensor
+        if channel.position is None or channel.direction is None:
+            raise InputError(
+                f'The rig {rig.name} cannot be simulated: "{channel.name}" has no position or no '
+                "direction. Give position_mm and direction, or a [helmet] table."
+            )
+        known = specs[channel.sensor_index].axes if channel.sensor_index in specs else {}
+        specs[channel.sensor_index] = SensorSpec(
+            sensor.name,
+            not channel.is_reference,
+            channel.position,
+            {**known, channel.label: channel.direction},
+            sensor.generation,
+            sensor.volts_per_tesla,
+        )
+    return tuple(specs.values())
+
+
+class SimulatedDaq:
+    """Always hands over exactly one block, so that a run does not depend on the machine's load."""
+
+    def __init__(self, rig: Rig, lab: Lab, paced: bool) -> None:
+        self.sfreq = lab.equipment.sfreq
+        self.input_ranges = [wire.range_volts for wire in inputs(rig)]
+        self._full_scale = np.array(self.input_ranges)[:, None]
+        self._output_range = rig.daq.output_range_V
+        self._block_size = rig.block_size
+        self._lab = lab
+        self._pacer = Pacer() if paced else None
+
+    def start(self) -> None:
+        """Simulated time starts with the first read."""
+
+    def read(self) -> tuple[int, Array]:
+        first = self._lab.n_samples
+        volts = quantise(self._lab.sample(self._block_size), self._full_scale)
+        if self._pacer:
+            self._pacer.wait(self._block_size / self.sfreq)
+        return first, volts
+
+    def write(self, volts: Array) -> None:
+        self._lab.drive(quantise(volts, self._output_range))
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+
+class SimulatedSensors:
+    """Sensors that are already warm."""
+
+    def __init__(self, lab: Lab) -> None:
+        self._bank = lab.sensors
+        self._onboard = lab.sensors.onboard
+        self._reading_count = 0
+        self._commanded = True
+
+    def send(self, action: SensorAction, sensors: Sequence[int]) -> None:
+        if action == SensorAction.CALIBRATE:
+            self._onboard.calibrate(sensors)
+        else:
+            self._onboard.set_zeroing(sensors, action == SensorAction.START_ZEROING)
+        self._commanded = True
+
+    def poll(self) -> SensorReport | None:
+        onboard, bank = self._onboard, self._bank
+        if onboard.reading_count != self._reading_count:
+            applied = onboard.readings()[bank.sensor_of, bank.axis_of]
+        elif self._commanded:
+            applied = np.full(len(bank.sensor_of), np.nan)
+        else:
+            return None
+        self._reading_count, self._commanded = onboard.reading_count, False
+        states = [SensorState.ZEROING if on else SensorState.READY for on in onboard.zeroing]
+        for index in np.flatnonzero(onboard.calibrating):
+            states[index] = SensorState.CALIBRATING
+        return SensorReport(tuple(states), applied)
+
+    def close(self) -> None:
+        """There is nothing to release."""

@@ -1,0 +1,1 @@
+"""Calibration, PID, limits and the stages of nulling. No I/O and no clock."""

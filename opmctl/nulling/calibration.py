@@ -1,0 +1,49 @@
+"""The measured coil-to-reference matrix, as it is stored."""
+
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from opmctl.common.data import MILLI, NANO, Array
+from opmctl.common.settings import Settings
+from opmctl.rig.schema import Rig
+from opmctl.rig.wiring import reference_channels
+
+FORMAT_VERSION = 1
+
+
+class Calibration(Settings):
+    format_version: Annotated[int, Field(ge=1)] = FORMAT_VERSION
+    rig: str
+    references: list[str]
+    coils: list[str]
+    # A row per reference channel, a column per coil.
+    matrix_nT_per_mA: list[list[Annotated[float, Field(ge=-1e6, le=1e6)]]]
+    reading_lag_s: Annotated[float, Field(ge=0.01, le=100)]
+
+    @model_validator(mode="after")
+    def _matrix_fits_names(self) -> Self:
+        if [len(row) for row in self.matrix_nT_per_mA] != [len(self.coils)] * len(self.references):
+            raise ValueError("the matrix needs a row per reference and a column per coil")
+        return self
+
+    @classmethod
+    def of(cls, rig: Rig, matrix: Array, lag: float) -> Self:
+        return cls(
+            rig=rig.name,
+            references=[channel.name for channel in reference_channels(rig)],
+            coils=[coil.name for coil in rig.coils],
+            matrix_nT_per_mA=(matrix * MILLI / NANO).tolist(),
+            reading_lag_s=lag,
+        )
+
+    @property
+    def matrix(self) -> Array:
+        """Tesla per ampere."""
+        return np.array(self.matrix_nT_per_mA) * NANO / MILLI
+
+    def suits(self, rig: Rig) -> bool:
+        """Whether the names match. Whether the numbers still hold is tried on the coils."""
+        references = [channel.name for channel in reference_channels(rig)]
+        return self.references == references and self.coils == [coil.name for coil in rig.coils]

@@ -1,0 +1,21 @@
+"""From the field at the references to one error per coil."""
+
+import numpy as np
+
+from opmctl.common.data import Array
+
+
+class Decoupler:
+    def __init__(self, patterns: Array, matrix: Array) -> None:
+        """Both are (references, coils): per unit of each term, and per ampere as measured."""
+        self._matrix = matrix
+        self._inverse = np.linalg.pinv(matrix)
+        self._terms_per_amp = np.linalg.pinv(patterns) @ matrix
+
+    def error(self, field: Array) -> Array:
+        """The current by which each coil is too high."""
+        return self._inverse @ field
+
+    def as_terms(self, error: Array) -> Array:
+        """The same as the field (T) or gradient (T/m) that is left in each coil's term."""
+        return self._terms_per_amp @ error

@@ -1,0 +1,87 @@
+"""Stages that move the coils to see what the references make of it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from opmctl.common.data import NANO, Array
+from opmctl.nulling.bench import Bench, NullingFailed, Stage, State
+from opmctl.nulling.calibration import Calibration
+from opmctl.nulling.identify import confused_coils, dead_coils, fit_response, lagged
+
+_LAGS_PER_STEP = 3
+_CHECK_TOLERANCE = 0.15
+
+
+def measure(bench: Bench) -> Stage[Calibration]:
+    """Step each coil up and down in turn, and fit the coil-to-reference matrix."""
+    times, currents, readings = yield from _probe(bench, State.MEASURING, np.diag(_steps(bench)))
+    lags = bench.rig.nulling.reading_lag_s * np.geomspace(0.25, 4, 17)
+    matrix, lag = fit_response(times, currents, readings, lags.tolist())
+    if dead := dead_coils(matrix, bench.expected):
+        raise NullingFailed(
+            f"No response from coil {bench.coil_names(dead)}. "
+            "Check the amplifier, the cable and the output named in the rig file."
+        )
+    require_distinct(
+        bench, matrix, "Check that each output drives its own coil, and where the references are."
+    )
+    return Calibration.of(bench.rig, matrix, lag)
+
+
+def still_holds(bench: Bench, calibration: Calibration) -> Stage[bool]:
+    """Step all the coils at once, and see whether the stored matrix predicts the result.
+
+    A reversed lead would turn the loop into a runaway, so a stored matrix is never taken on trust.
+    """
+    n_coils = len(bench.rig.coils)
+    # Unequal steps of both signs, so that two swapped coils cannot pass for each other.
+    steps = _steps(bench) * np.geomspace(1, 0.4, n_coils) * (-1) ** np.arange(n_coils)
+    times, currents, readings = yield from _probe(bench, State.CHECKING, [steps])
+    if np.abs(np.ptp(currents, axis=0) / steps).min() < 0.5:
+        return False  # a coil too slow to take its step has shown nothing
+    # Coils slew at their own rates, so each gets the time course that it really had.
+    lag = calibration.reading_lag_s
+    surprise = bench.decoupler.error(readings.T).T - lagged(times, currents, lag)
+    for coil in range(n_coils):
+        wrong_by, _ = fit_response(times, currents[:, [coil]], surprise[:, [coil]], [lag])
+        if not abs(wrong_by.item()) < _CHECK_TOLERANCE:
+            return False
+    return not confused_coils(calibration.matrix)
+
+
+def require_distinct(bench: Bench, matrix: Array, mend: str) -> None:
+    if confused := confused_coils(matrix):
+        names = bench.coil_names(confused)
+        what = f"tell coils {names} apart" if len(confused) > 1 else f"see coil {names}"
+        raise NullingFailed(f"The references cannot {what}. {mend}")
+
+
+def _steps(bench: Bench) -> Array:
+    """Currents that should move the most affected reference by `probe_nT`."""
+    steps = bench.rig.nulling.probe_nT * NANO / np.abs(bench.expected).max(axis=0)
+    return np.minimum(steps, bench.gate.limits / 2)
+
+
+def _probe(
+    bench: Bench, state: State, steps: Sequence[Array] | Array
+) -> Stage[tuple[Array, Array, Array]]:
+    """Add each of `steps` to the currents, then take it away. Returns what `fit_response` takes."""
+    bench.enter(state)
+    start = bench.gate.currents
+    yield from bench.wait(_LAGS_PER_STEP * bench.lag)
+    yield from bench.next_reading()
+    schedule = [sign * step for step in steps for sign in (1, -1)]
+    times, currents, readings = [], [], []
+    for index, step in enumerate(schedule):
+        bench.wanted = start + step
+        end = bench.time + _LAGS_PER_STEP * bench.lag
+        while bench.time < end:
+            reading, flowing = yield from bench.next_reading()
+            times.append(bench.time)
+            currents.append(flowing - start)
+            readings.append(reading)
+            left = max(end - bench.time, 0) / (_LAGS_PER_STEP * bench.lag)
+            bench.progress = (index + 1 - left) / len(schedule)
+    bench.wanted = start
+    return np.array(times), np.array(currents), np.array(readings)

@@ -1,0 +1,1 @@
+"""Recordings on disk: our writer, and readers for our own and other labs' files."""

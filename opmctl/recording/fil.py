@@ -1,0 +1,72 @@
+"""The UCL/FIL layout: bare big-endian floats, described by sidecar files."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from opmctl.common.data import FEMTO, MILLI, Array, Json, Layout
+
+SAMPLE_TYPE = np.dtype(">f4")
+
+# Type, unit, and that unit in SI. MNE scales mV the wrong way round, so volts stay volts.
+_STORED_AS = {
+    "meg": ("MEGMAG", "fT", FEMTO),
+    "ref": ("MEGREFMAG", "fT", FEMTO),
+    "trigger": ("TRIG", "V", 1.0),
+    "coil": ("MISC", "mA", MILLI),
+    "other": ("MISC", "V", 1.0),
+}
+
+
+@dataclass(frozen=True)
+class FileSet:
+    folder: Path
+    prefix: str
+
+    def __getitem__(self, ending: str) -> Path:
+        return self.folder / f"{self.prefix}_{ending}"
+
+
+def si_per_stored_unit(layout: Layout) -> Array:
+    return np.array([_STORED_AS[channel.kind][2] for channel in layout.channels])
+
+
+def meg_json(layout: Layout, task: str) -> Json:
+    return {
+        "TaskName": task or "n/a",
+        "SamplingFrequency": layout.sfreq,
+        "PowerLineFrequency": layout.mains_hz,
+        "Precision": "single",
+        "SoftwareFilters": "n/a",
+        "DewarPosition": "n/a",
+        "DigitizedLandmarks": False,
+        "DigitizedHeadPoints": False,
+    }
+
+
+def channels_tsv(layout: Layout) -> str:
+    rows = [[c.name, *_STORED_AS[c.kind][:2], "good"] for c in layout.channels]
+    return _table([["name", "type", "units", "status"], *rows])
+
+
+def positions_tsv(layout: Layout) -> str | None:
+    """Scalp sensors only: references do not move with the helmet, so have no place in its frame."""
+    placed = [c for c in layout.channels if c.kind == "meg" and c.position and c.direction]
+    if not placed:
+        return None
+    positions = np.array([channel.position for channel in placed])
+    # The table cannot state its unit. Millimetres are the custom, but MNE guesses from the spread
+    # and would take a small array in millimetres for centimetres; in metres it guesses right.
+    spread = np.linalg.norm(np.ptp(np.percentile(positions, [10, 90], axis=0), axis=0))
+    if spread > 0.0501:
+        positions = positions / MILLI
+    rows = [
+        [channel.name, *(f"{value:.9g}" for value in (*position, *(channel.direction or ())))]
+        for channel, position in zip(placed, positions, strict=True)
+    ]
+    return _table([["name", "Px", "Py", "Pz", "Ox", "Oy", "Oz"], *rows])
+
+
+def _table(rows: list[list[str]]) -> str:
+    return "".join("\t".join(row) + "\n" for row in rows)

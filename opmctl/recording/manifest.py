@@ -1,0 +1,40 @@
+"""`_opmctl.json`: what the UCL/FIL sidecars have no place for."""
+
+from typing import Annotated
+
+from pydantic import ConfigDict, Field
+
+from opmctl.common.data import Channel, Json, Layout
+from opmctl.common.settings import Settings
+
+FORMAT_VERSION = 1
+
+Words = Annotated[str, Field(max_length=200)]
+
+
+class Label(Settings):
+    """What the operator calls a recording, exactly as typed."""
+
+    participant: Words = ""
+    task: Words = ""
+    run: Annotated[int, Field(ge=1, le=9999)] = 1
+
+
+class Manifest(Settings):
+    model_config = ConfigDict(strict=False, extra="ignore")
+
+    format_version: int = FORMAT_VERSION
+    software: str
+    started_utc: str
+    label: Label
+    source: Json
+    name: str
+    sfreq: Annotated[float, Field(gt=1, le=1e6)]
+    mains_Hz: float
+    channels: Annotated[tuple[Channel, ...], Field(min_length=1)]
+    first_sample: int  # in the count of the daemon that recorded it
+    n_samples: int | None = None  # set on closing, so None means that it was never closed
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.name, self.sfreq, self.channels, self.mains_Hz)

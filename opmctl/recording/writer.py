@@ -1,0 +1,129 @@
+"""Writes one recording. Sidecars come first and the rest is append-only, so it is always whole."""
+
+import itertools
+import json
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+from opmctl.common.data import Array, Block, Event, Json, Layout
+from opmctl.common.errors import InputError
+from opmctl.common.files import write_json, write_whole
+from opmctl.recording import fil
+from opmctl.recording.manifest import Label, Manifest
+
+_FILL_SAMPLES = 1000  # at a time, so that a long gap needs little memory
+
+
+class Writer:
+    """It takes the daemon's sample numbers, and writes ones that count from the file's start."""
+
+    def __init__(
+        self,
+        parent: Path,
+        layout: Layout,
+        label: Label,
+        source: Json,
+        first_sample: int = 0,
+        attachments: Mapping[str, str] | None = None,
+    ) -> None:
+        """`attachments` are further files to keep beside it: text by the ending of its name."""
+        now = datetime.now(UTC)
+        self._manifest = Manifest(
+            software=f"opmctl {version('opmctl')}",
+            started_utc=now.isoformat(timespec="milliseconds"),
+            label=label,
+            source=source,
+            name=layout.name,
+            sfreq=layout.sfreq,
+            mains_Hz=layout.mains_hz,
+            channels=layout.channels,
+            first_sample=first_sample,
+        )
+        self._first = first_sample
+        self._scale = 1 / fil.si_per_stored_unit(layout)
+        self._last: Array = np.zeros((len(layout.channels), 1))
+        self.n_samples = 0
+        try:
+            self.files = _new_folder(parent, label, now)
+            self._write_sidecars(layout, attachments or {})
+            self._events = self.files["events.jsonl"].open("xb")
+            self._samples = self.files["meg.bin"].open("xb")
+        except OSError as error:
+            raise InputError(
+                f"Cannot record in {parent}: {error.strerror}. Choose another folder."
+            ) from None
+
+    def write(self, block: Block) -> None:
+        self.fill_to(block.first_sample)
+        self._append(block.data)
+        self._last = block.data[:, -1:]
+
+    def fill_to(self, sample: int) -> None:
+        """List what is missing before `sample`, and keep the time axis true across it.
+
+        The last values are repeated: zeros would ring in a filter, and NaN would spread.
+        """
+        missing = sample - self._first - self.n_samples
+        if missing > 0:
+            self.add_event(Event(sample - missing, "gap", {"n_samples": missing}))
+            for done in range(0, missing, _FILL_SAMPLES):
+                self._append(np.repeat(self._last, min(_FILL_SAMPLES, missing - done), axis=1))
+
+    def add_event(self, event: Event) -> None:
+        event = replace(event, sample=max(event.sample - self._first, 0))
+        line = json.dumps(event.to_json(), ensure_ascii=False) + "\n"
+        self._events.write(line.encode("utf-8", "backslashreplace"))
+        self._events.flush()
+        if event.kind == "calibration":
+            write_json(self.files["calibration.json"], event.details["calibration"])
+
+    def sync(self) -> None:
+        for file in (self._samples, self._events):
+            os.fsync(file.fileno())
+
+    def close(self) -> None:
+        with self._samples, self._events:
+            self.sync()
+        closed = self._manifest.model_copy(update={"n_samples": self.n_samples})
+        write_json(self.files["opmctl.json"], closed.model_dump())
+
+    def _append(self, data: Array) -> None:
+        self._samples.write((data.T * self._scale).astype(fil.SAMPLE_TYPE, order="C").data)
+        self._samples.flush()  # now the operating system has it, even if this process is killed
+        self.n_samples += data.shape[1]
+
+    def _write_sidecars(self, layout: Layout, attachments: Mapping[str, str]) -> None:
+        write_json(self.files["meg.json"], fil.meg_json(layout, self._manifest.label.task))
+        write_json(self.files["opmctl.json"], self._manifest.model_dump())
+        write_whole(self.files["channels.tsv"], fil.channels_tsv(layout))
+        if positions := fil.positions_tsv(layout):
+            write_whole(self.files["positions.tsv"], positions)
+        for ending, text in attachments.items():
+            write_whole(self.files[ending], text)
+
+
+def _new_folder(parent: Path, label: Label, now: datetime) -> fil.FileSet:
+    prefix = f"sub-{_plain(label.participant)}_task-{_plain(label.task)}_run-{label.run:03d}"
+    name = f"{now.astimezone():%Y%m%d-%H%M%S}_{prefix}"
+    parent = parent.expanduser().resolve()
+    parent.mkdir(parents=True, exist_ok=True)
+    for attempt in itertools.count(1):
+        folder = parent / (name if attempt == 1 else f"{name}_{attempt}")
+        try:
+            folder.mkdir()
+        except FileExistsError:
+            continue
+        break
+    return fil.FileSet(folder, prefix)
+
+
+def _plain(words: str) -> str:
+    """Letters and digits only, which is safe on every file system and is what BIDS allows."""
+    return re.sub(r"[\W_]", "", words)[:24] or "unnamed"

@@ -1,0 +1,106 @@
+"""What can be wrong with a rig although each of its keys is right."""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from opmctl.rig.schema import Rig
+from opmctl.rig.wiring import inputs, sensor_channels
+
+# Twice the sensors' 130 Hz bandwidth, and far above the fastest published rig.
+MIN_RATE_HZ = 260
+MAX_RATE_HZ = 100_000
+_MAX_SKEW_DEG = 15
+
+
+def find_problems(rig: Rig) -> list[str]:
+    return [*_repeats(rig), *_rate(rig), *_geometry(rig), *_ranges(rig)]
+
+
+def terminal_key(terminal: str) -> str:
+    """NI ignores letter case, a leading slash and leading zeros in a terminal's name."""
+    return re.sub(r"(?<=/a[io])0+(?=\d)", "", terminal.casefold().lstrip("/"))
+
+
+def _repeats(rig: Rig) -> Iterator[str]:
+    wires = [(i.terminal, i.name) for i in inputs(rig)] + [(c.output, c.name) for c in rig.coils]
+    first_user: dict[str, str] = {}
+    for terminal, name in wires:
+        if (other := first_user.get(terminal_key(terminal))) is not None:
+            yield (
+                f'the channel "{terminal}" is used twice, by "{other}" and by "{name}". '
+                "Move one of them to a free channel."
+            )
+        first_user.setdefault(terminal_key(terminal), name)
+        if re.search(r"[:,]", terminal):
+            yield f'"{name}" is wired to "{terminal}". Name one channel, not a range or a list.'
+    sensors = _repeated(sensor.name for sensor in rig.sensors)
+    for name in sensors or _repeated(name for _, name in wires):
+        yield f'the name "{name}" is used twice. Rename one of them.'
+    for slot in _repeated(sensor.slot for sensor in rig.sensors if sensor.slot):
+        yield f'two sensors are in the slot "{slot}". Correct one of them.'
+    for term in _repeated(coil.term for coil in rig.coils):
+        names = " and ".join(f'"{coil.name}"' for coil in rig.coils if coil.term == term)
+        yield f"the coils {names} have the same term, {term}. Give each term to one coil."
+
+
+def _repeated(names: Iterable[str]) -> list[str]:
+    return [name for name, count in Counter(names).items() if count > 1]
+
+
+def _rate(rig: Rig) -> Iterator[str]:
+    rate = rig.daq.rate_Hz
+    if not MIN_RATE_HZ <= rate <= MAX_RATE_HZ:
+        yield (
+            f"daq > rate_Hz: {rate:g} is impossible. Use from {MIN_RATE_HZ} (twice the sensors' "
+            f"bandwidth) to {MAX_RATE_HZ}; 1200 and 6000 are usual."
+        )
+        return
+    modules = Counter(wire.terminal.lstrip("/").split("/")[0] for wire in inputs(rig))
+    module, count = modules.most_common(1)[0]
+    fastest = rig.daq.module_limit_kS_per_s * 1000 / count
+    if rate > fastest:
+        yield (
+            f"daq > rate_Hz: {rate:g} is too fast for the {count} inputs of {module}, which share "
+            f"{rig.daq.module_limit_kS_per_s:g} kS/s. Use at most {int(fastest)}, spread the "
+            "inputs over more modules, or raise module_limit_kS_per_s if the module is faster."
+        )
+
+
+def _geometry(rig: Rig) -> Iterator[str]:
+    references = [sensor for sensor in rig.sensors if sensor.role == "reference"]
+    if rig.coils and not references:
+        yield 'coils need references to steer them. Give some sensors role = "reference".'
+    for sensor in references:
+        if rig.coils and not sensor.placed:
+            yield (
+                f'sensors "{sensor.name}": a reference that steers coils needs position_mm, '
+                "and a direction for each axis. Add them, in the room's frame."
+            )
+    for _, group in itertools.groupby(sensor_channels(rig), lambda channel: channel.sensor_index):
+        for one, other in itertools.combinations(group, 2):
+            cosine = np.dot(one.direction or (0, 0, 0), other.direction or (0, 0, 0))
+            if abs(cosine) > np.sin(np.radians(_MAX_SKEW_DEG)):
+                yield (
+                    f'sensors "{one.sensor.name}": the axes {one.label} and {other.label} are '
+                    "not at right angles. Correct their directions."
+                )
+
+
+def _ranges(rig: Rig) -> Iterator[str]:
+    for coil in rig.coils:
+        most = coil.mA_per_V * rig.daq.output_range_V
+        if coil.limit_mA > most:
+            yield (
+                f'coils "{coil.name}" > limit_mA: {coil.limit_mA:g} is beyond the output, which '
+                f"reaches {rig.daq.output_range_V:g} V. Use at most {most:g}, or correct mA_per_V."
+            )
+    for trigger in rig.triggers:
+        if trigger.threshold_V >= rig.daq.trigger_range_V:
+            yield (
+                f'triggers "{trigger.name}" > threshold_V: {trigger.threshold_V:g} is never '
+                f"reached. Use less than trigger_range_V, {rig.daq.trigger_range_V:g}."
+            )

@@ -1,0 +1,163 @@
+"""The keys of a rig file, each declared once with its bounds. docs/rig-files.md explains them."""
+
+import math
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from opmctl.common.data import MILLI, NANO, TRIGGER_THRESHOLD_V, VOLTS_PER_TESLA
+from opmctl.common.settings import Settings
+from opmctl.common.text import name_problem
+from opmctl.rig.terms import Term, is_gradient
+
+FORMAT_VERSION = 1
+
+# QuSpin's names for its gain settings, and the true ratios.
+_GAINS = {0.33: 1 / 3, 1.0: 1.0, 3.0: 3.0}
+
+
+def _usable_name(name: str) -> str:
+    if problem := name_problem(name):
+        raise ValueError(problem)
+    return name
+
+
+def _known_gain(gain: float) -> float:
+    if gain not in _GAINS:
+        raise ValueError("should be 0.33, 1 or 3, as set on the sensor")
+    return gain
+
+
+def _has_length(vector: list[float]) -> list[float]:
+    if math.hypot(*vector) < 1e-6:
+        raise ValueError("a direction cannot be all zeros")
+    return vector
+
+
+Name = Annotated[str, AfterValidator(_usable_name)]
+Terminal = Annotated[str, AfterValidator(str.strip), Field(min_length=1)]
+Gain = Annotated[float, AfterValidator(_known_gain)]
+Generation = Annotated[int, Field(ge=1, le=3)]
+Positive = Annotated[float, Field(ge=1e-6, le=1e6)]
+NonNegative = Annotated[float, Field(ge=0, le=1e6)]
+Triple = Annotated[
+    list[Annotated[float, Field(ge=-1e4, le=1e4)]], Field(min_length=3, max_length=3)
+]
+AxisLabel = Literal["X", "Y", "Z"]
+Mode = Literal["hold", "track"]
+LengthUnit = Literal["m", "cm", "mm"]
+
+
+class Daq(Settings):
+    backend: str = "ni"
+    rate_Hz: float
+    block_ms: Annotated[float, Field(ge=1, le=100)] = 5.0
+    terminal_mode: Literal["rse", "nrse", "differential", "pseudo-differential"] = "rse"
+    sensor_range_V: Positive = 5.0
+    trigger_range_V: Positive = 10.0
+    output_range_V: Positive = 10.0
+    module_limit_kS_per_s: Positive = 250.0
+    mains_Hz: Annotated[float, Field(ge=10, le=400)] = 50.0
+
+
+class Axis(Settings):
+    input: Terminal
+    direction: Annotated[Triple, AfterValidator(_has_length)] | None = None
+    channel: Name | None = None
+
+
+class SensorDefaults(Settings):
+    generation: Generation = 1
+    gain: Gain = 1.0
+
+
+class Sensor(SensorDefaults):
+    name: Name
+    role: Literal["scalp", "reference"] = "scalp"
+    slot: str | None = None
+    position_mm: Triple | None = None
+    axes: Annotated[dict[AxisLabel, Axis], Field(min_length=1)]
+
+    @property
+    def volts_per_tesla(self) -> float:
+        return VOLTS_PER_TESLA * _GAINS[self.gain]
+
+    @property
+    def placed(self) -> bool:
+        return self.position_mm is not None and all(a.direction for a in self.axes.values())
+
+    def channel_name(self, label: AxisLabel) -> str:
+        return self.axes[label].channel or f"{self.name}-{label}"
+
+
+class Helmet(Settings):
+    table: str
+    units: LengthUnit | None = None
+
+
+class Trigger(Settings):
+    name: Name
+    input: Terminal
+    threshold_V: Positive = TRIGGER_THRESHOLD_V
+
+
+class Coil(Settings):
+    name: Name
+    term: Term
+    output: Terminal
+    mA_per_V: Positive
+    nT_per_mA: Positive | None = None
+    nT_per_m_per_mA: Positive | None = None
+    limit_mA: Positive
+    slew_mA_per_s: Positive
+
+    @model_validator(mode="after")
+    def _strength_suits_term(self) -> Self:
+        right, wrong = "nT_per_mA", "nT_per_m_per_mA"
+        if is_gradient(self.term):
+            right, wrong = wrong, right
+        if getattr(self, right) is None or getattr(self, wrong) is not None:
+            raise ValueError(f"give the strength of a {self.term} coil as {right}, not {wrong}")
+        return self
+
+    @property
+    def unit(self) -> str:
+        return "nT/m" if is_gradient(self.term) else "nT"
+
+    @property
+    def strength(self) -> float:
+        """Nominal T/A or T/m/A. The true strength and the polarity are measured."""
+        return (self.nT_per_mA or self.nT_per_m_per_mA or 0.0) * NANO / MILLI
+
+
+class TrackGains(Settings):
+    kp: NonNegative = 0.0
+    ki_per_s: NonNegative = 25.0
+    kd_s: NonNegative = 0.0
+
+
+class Nulling(Settings):
+    mode: Mode = "hold"
+    tolerance_nT: Positive = 0.05
+    tolerance_nT_per_m: Positive = 0.25
+    probe_nT: Annotated[float, Field(ge=0.1, le=50)] = 4.0
+    reading_lag_s: Annotated[float, Field(ge=0.2, le=10)] = 0.5
+    timeout_s: Positive = 20.0
+    track: TrackGains = TrackGains()
+
+
+class Rig(Settings):
+    format_version: Annotated[int, Field(ge=1)] = FORMAT_VERSION
+    name: Name
+    description: str = ""
+    daq: Daq
+    sensor_defaults: SensorDefaults = SensorDefaults()
+    helmet: Helmet | None = None
+    sensors: Annotated[list[Sensor], Field(min_length=1)]
+    triggers: list[Trigger] = Field(default_factory=list)
+    coils: list[Coil] = Field(default_factory=list)
+    nulling: Nulling = Nulling()
+
+    @property
+    def block_size(self) -> int:
+        return max(1, round(self.daq.rate_Hz * self.daq.block_ms * MILLI))

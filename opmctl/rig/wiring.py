@@ -1,0 +1,94 @@
+"""A rig's channels in order: sensor axes, then triggers, then coils."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from opmctl.common.data import MILLI, USABLE_V, Array, Channel, Layout, Vector
+from opmctl.rig.schema import AxisLabel, Rig, Sensor
+from opmctl.rig.terms import term_patterns
+
+
+@dataclass(frozen=True)
+class SensorChannel:
+    sensor_index: int
+    sensor: Sensor
+    label: AxisLabel
+
+    @property
+    def name(self) -> str:
+        return self.sensor.channel_name(self.label)
+
+    @property
+    def is_reference(self) -> bool:
+        return self.sensor.role == "reference"
+
+    @property
+    def position(self) -> Vector | None:
+        return _scaled(self.sensor.position_mm, MILLI) if self.sensor.position_mm else None
+
+    @property
+    def direction(self) -> Vector | None:
+        direction = self.sensor.axes[self.label].direction
+        return _scaled(direction, 1 / float(np.linalg.norm(direction))) if direction else None
+
+
+@dataclass(frozen=True)
+class Input:
+    """One analogue input of the DAQ."""
+
+    name: str
+    terminal: str
+    range_volts: float
+
+
+def sensor_channels(rig: Rig) -> list[SensorChannel]:
+    return [
+        SensorChannel(index, sensor, label)
+        for index, sensor in enumerate(rig.sensors)
+        for label in sensor.axes
+    ]
+
+
+def reference_channels(rig: Rig) -> list[SensorChannel]:
+    return [channel for channel in sensor_channels(rig) if channel.is_reference]
+
+
+def inputs(rig: Rig) -> list[Input]:
+    sensors = [
+        Input(channel.name, channel.sensor.axes[channel.label].input, rig.daq.sensor_range_V)
+        for channel in sensor_channels(rig)
+    ]
+    return sensors + [Input(t.name, t.input, rig.daq.trigger_range_V) for t in rig.triggers]
+
+
+def reference_patterns(rig: Rig) -> Array:
+    """(reference channels, coils): what each would read of one unit of each coil's term."""
+    references = reference_channels(rig) if rig.coils else []
+    return term_patterns(
+        [coil.term for coil in rig.coils],
+        np.array([channel.position for channel in references]).reshape(-1, 3),
+        np.array([channel.direction for channel in references]).reshape(-1, 3),
+    )
+
+
+def layout_of(rig: Rig, sfreq: float, input_ranges: Sequence[float]) -> Layout:
+    """`sfreq` and `input_ranges` are what the DAQ settled on, not what was asked for."""
+    channels = [
+        Channel(
+            channel.name,
+            "ref" if channel.is_reference else "meg",
+            limit=min(USABLE_V, 0.99 * volts) / channel.sensor.volts_per_tesla,
+            position=channel.position,
+            direction=channel.direction,
+        )
+        for channel, volts in zip(sensor_channels(rig), input_ranges, strict=False)
+    ]
+    channels += [Channel(t.name, "trigger", threshold=t.threshold_V) for t in rig.triggers]
+    channels += [Channel(c.name, "coil", limit=c.limit_mA * MILLI) for c in rig.coils]
+    return Layout(rig.name, sfreq, tuple(channels), rig.daq.mains_Hz)
+
+
+def _scaled(vector: Sequence[float], factor: float) -> Vector:
+    return vector[0] * factor, vector[1] * factor, vector[2] * factor

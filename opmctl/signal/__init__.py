@@ -1,0 +1,1 @@
+"""What can be told from the samples: saturation and trigger edges."""

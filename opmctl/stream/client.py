@@ -1,0 +1,161 @@
+"""The client library: commands to a daemon, and its stream."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Literal, Self
+
+import zmq
+
+from opmctl.common.data import Block, Event, Json
+from opmctl.common.errors import CommandRefused, DaemonTimeout, InputError, OpmctlError
+from opmctl.stream import protocol
+
+log = logging.getLogger(__name__)
+
+
+class Client:
+    """A connection to a daemon, which may start before or after it. Use it from one thread.
+
+    Whatever waits for the daemon raises `DaemonTimeout` after `timeout` seconds of silence, and may
+    then be tried again. A command that the daemon will not carry out raises `CommandRefused`.
+    """
+
+    def __init__(
+        self, port: int = protocol.DEFAULT_PORT, host: str = protocol.LOOPBACK, timeout: float = 5.0
+    ) -> None:
+        self._command_address, self._stream_address = protocol.addresses(host, port)
+        self._where = f"{host}:{port}"
+        self._timeout = timeout
+        self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+        self._commands: zmq.Socket[bytes] | None = None
+        self._stream: zmq.Socket[bytes] | None = None
+        self._run: object = None
+        self._next_sample: int | None = None
+        self.lost_samples = 0
+        """How many samples have been missed since the first block that arrived."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._context.destroy(linger=0)
+
+    def info(self) -> Json:
+        """What does not change during a run: `sfreq`, `channels`, `coils` and more."""
+        return self._request("info")
+
+    def status(self) -> Json:
+        return self._request("status")
+
+    def null(
+        self, action: Literal["start", "hold", "track", "off"], *, recalibrate: bool = False
+    ) -> Json:
+        """Returns at once, with the status; watch its `state` to see nulling finish."""
+        return self._request("null", action=action, recalibrate=recalibrate)
+
+    def zero(self) -> Json:
+        """Zero and calibrate the sensors in the field as it is. Returns as `null` does."""
+        return self._request("zero")
+
+    def record_start(self, *, participant: str = "", task: str = "", run: int = 1) -> str:
+        """Returns the recording's folder, on the daemon's machine."""
+        reply = self._request("record_start", participant=participant, task=task, run=run)
+        return str(reply["path"])
+
+    def record_stop(self) -> str:
+        """Returns the recording's folder, once it is whole on disk."""
+        return str(self._request("record_stop")["path"])
+
+    def mark(self, text: str) -> Json:
+        """Note `text` at the present sample. Returns the `sample`, and if it was `recorded`."""
+        return self._request("mark", text=text)
+
+    def blocks(self) -> Iterator[Block]:
+        """Samples from now on. Ends when the daemon stops in good order."""
+        return (item for item in self.stream() if isinstance(item, Block))
+
+    def stream(self) -> Iterator[Block | Event | Json]:
+        """Blocks, events and the status (a dict, ten times a second), in the order sent."""
+        if self._stream is None:
+            self._stream = self._connect(zmq.SUB, self._stream_address)
+            self._stream.subscribe(b"")
+        return self._receive(self._stream)
+
+    def _receive(self, socket: zmq.Socket[bytes]) -> Iterator[Block | Event | Json]:
+        while True:
+            if not socket.poll(round(self._timeout * 1000)):
+                raise self._silence()
+            topic, head, *payload = socket.recv_multipart()
+            header = protocol.decode(head)
+            self._check_run(header.pop("run"))
+            if topic == protocol.BLOCK:
+                block = protocol.unpack_block(header, payload)
+                block = replace(block, gap=self._missed_before(block.first_sample))
+                self._next_sample = block.end
+                yield block
+            elif topic == protocol.EVENT:
+                yield Event.from_json(header["event"])
+            elif topic == protocol.STATUS:
+                yield header
+            elif topic == protocol.END:
+                self._missed_before(header["samples"])
+                self._run = self._next_sample = None
+                if header["error"]:
+                    raise OpmctlError(f"The daemon at {self._where} failed: {header['error']}")
+                return
+
+    def _missed_before(self, sample: int) -> int:
+        missed = 0 if self._next_sample is None else sample - self._next_sample
+        if missed:
+            log.warning("Missed %d samples before sample %d.", missed, sample)
+            self.lost_samples += missed
+        return missed
+
+    def _check_run(self, run: object) -> None:
+        known, self._run = self._run, run
+        if known not in (None, run):
+            self._next_sample = None
+            raise OpmctlError(
+                f"The daemon at {self._where} was restarted, so its sample numbers begin again."
+            )
+
+    def _request(self, command: str, **arguments: object) -> Json:
+        request = protocol.encode({"command": command, **arguments})
+        if len(request) > protocol.MAX_REQUEST_BYTES:
+            raise InputError(f"That {command} is too long to send. Shorten its text.")
+        # A REQ socket cannot send again until it is answered, so only an answered one is kept.
+        socket = self._commands or self._connect(zmq.REQ, self._command_address)
+        self._commands = None
+        try:
+            socket.send(request)
+            if not socket.poll(round(self._timeout * 1000)):
+                raise self._silence()
+            reply = protocol.decode(socket.recv())
+        except BaseException:
+            socket.close()
+            raise
+        self._commands = socket
+        if not reply["ok"]:
+            raise CommandRefused(reply["error"]["message"])
+        return dict(reply["result"])
+
+    def _connect(self, kind: int, address: str) -> zmq.Socket[bytes]:
+        socket = self._context.socket(kind)
+        socket.linger = 0
+        socket.reconnect_ivl = 25
+        try:
+            socket.connect(address)
+        except zmq.ZMQError as error:
+            socket.close()
+            raise InputError(f"Cannot connect to {self._where}: {error.strerror}.") from None
+        return socket
+
+    def _silence(self) -> DaemonTimeout:
+        return DaemonTimeout(
+            f"Nothing heard from a daemon at {self._where} for {self._timeout:g} s. "
+            'Check the port, or start one with "opmctl serve".'
+        )
