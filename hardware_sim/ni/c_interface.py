@@ -37,7 +37,7 @@ def exported(name: str, signature: str) -> Callable[[Method], Method]:
 
 
 class CLibrary:
-    """Has an attribute for each exported method of `api`. `call` runs one and returns its status."""
+    """Has an attribute for each exported method of `api`. `call` runs one, giving its status."""
 
     def __init__(self, api: object, call: Callable[[Callable[..., Any], list[Any]], int]) -> None:
         self._callbacks = []  # a C pointer does not keep its callback alive
@@ -59,7 +59,7 @@ class CLibrary:
 
 def array_at(address: int, dtype: type[np.generic], size: int) -> NDArray[Any]:
     memory = (ctypes.c_char * (size * np.dtype(dtype).itemsize)).from_address(address)
-    return np.frombuffer(memory, dtype)
+    return np.frombuffer(memoryview(memory), dtype)
 
 
 def give(value: str | float | list[float], address: int, size: int) -> int:

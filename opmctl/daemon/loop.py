@@ -66,7 +66,10 @@ class Loop:
     def wind_down(self) -> Iterator[Tick]:
         """Ramp the coils to zero, on the sample clock if it still runs and on the PC's if not."""
         clock_runs = True
-        while self._controller.currents.any():
+        flowing = self._controller.currents.any()
+        while flowing:
+            # Looked at before the write, so that one last block shows the coils at zero.
+            flowing = self._controller.currents.any()
             block = None
             if clock_runs:
                 try:

@@ -1,0 +1,63 @@
+import csv
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from hardware_sim import truth
+from hardware_sim.motion_capture import export_motion
+from tests.support.rooms import room, scenario
+
+
+def test_samples_do_not_depend_on_the_size_of_the_reads():
+    whole = room(scene=scenario("nodding")).lab.sample(1500)
+    lab = room(scene=scenario("nodding")).lab
+    pieces = np.hstack([lab.sample(n) for n in [1, 7, 292, 3, 1197]])
+    assert np.abs(whole - pieces).max() < 1e-9
+
+
+def test_a_write_shows_after_the_coil_and_sensor_delays_and_then_holds():
+    weak = scenario(room={"field_nT": [0.0] * 3, "dbx_dz_nT_per_m": 0.0})
+    still, driven = room(scene=weak).lab, room(scene=weak).lab
+    driven.drive(np.array([0.1, 0, 0, 0, 0]))
+    change = np.abs(driven.sample(100) - still.sample(100))[14]  # R1, along x
+    assert np.argmax(change > 1e-6) == 1 + 3
+    assert change[50:] == pytest.approx(change[-1], rel=0.01) and change[-1] > 0.5
+
+
+def test_a_moving_sensor_reads_the_true_field_along_its_moving_axis():
+    exact = {"direction_sd_deg": 0.0, "zero_offset_sd_nT": 0.0}
+    lab = room(scene=scenario("nodding", sensors=exact, room={"mains_rms_pT": 0.0})).lab
+    lab.drive(np.array([1.0, -2, 0.5, 1, 3]))
+    lab.sample(3003)
+    spec = lab.equipment.sensors[4]
+    (origin,), (axes,) = lab.head.pose(np.array([3.002]))
+    field = truth.true_field(lab, (origin + axes @ spec.position)[None])[0]
+    assert lab.sensors.cell[4, 2, -1] == pytest.approx(field @ axes @ spec.axes["Z"], abs=5e-13)
+
+
+def test_the_rms_at_the_head_matches_the_formula_for_a_pure_gradient():
+    nothing = dict.fromkeys(scenario().room.model_dump(), 0.0) | {"field_nT": [0.0] * 3}
+    lab = room(scene=scenario(room=nothing | {"dbx_dz_nT_per_m": 10.0}, drift={"rms_pT": 0.0})).lab
+    score = truth.score(lab)
+    assert (score.centre, score.dbx_dz * 1e9) == pytest.approx((0, 10))
+    assert score.head_rms * 1e9 == pytest.approx(10 * np.sqrt(2 / 5) * 0.1)
+    assert truth.best_head_rms(lab) < 0.01 * score.head_rms
+
+
+def test_triggers_pulse():
+    lines = room().lab.sample(4000)[-2:]
+    assert set(lines.ravel()) == {0, 5}
+    assert (lines > 0).sum(axis=1) == pytest.approx([200, 100], abs=4)
+
+
+def test_motion_capture_has_its_noise_and_gaps(tmp_path):
+    lab = room(scene=scenario("nodding")).lab
+    export_motion(lab, 10, 130, tmp_path / "take.csv")
+    rows = list(csv.reader((tmp_path / "take.csv").read_text().splitlines()))[7:]
+    seen = np.array([row for row in rows if row[2]], dtype=float)
+    assert len(rows) == 120 * 120 + 1 and 0.95 < len(seen) / len(rows) < 1
+    origins, axes = lab.head.pose(10 + seen[:, 1])
+    turn = Rotation.from_quat(seen[:, 2:6]) * Rotation.from_matrix(axes).inv()
+    assert (seen[:, 6:] - origins).std() == pytest.approx(0.2e-3, rel=0.05)
+    assert turn.as_rotvec(degrees=True).std() == pytest.approx(0.1, rel=0.05)

@@ -1,0 +1,78 @@
+"""The loop in a simulated room, stepped by hand."""
+
+import numpy as np
+
+from hardware_sim.scenario import Scenario
+from opmctl.daemon.loop import Loop
+from opmctl.devices.simulated import build_lab, load_scenario, simulated_devices
+from opmctl.nulling.controller import AT_REST
+from opmctl.rig.load import load_rig
+
+
+def scenario(base="still", **sections):
+    content = load_scenario(base).model_dump()
+    for name, values in sections.items():
+        content[name].update(values)
+    return Scenario.model_validate(content)
+
+
+class Stepper:
+    def __init__(self, loop, lab):
+        self.loop, self.lab, self.rig = loop, lab, loop.rig
+        self.ticks = []
+        loop.start()
+
+    @property
+    def controller(self):
+        return self.loop.controller
+
+    def step(self):
+        self.ticks.append(self.loop.step())
+
+    def run(self, seconds):
+        """Returns the samples of those seconds."""
+        first, end = len(self.ticks), self.lab.time + seconds
+        while self.lab.time < end:
+            self.step()
+        return self.data(first)
+
+    def until(self, condition, seconds=120):
+        end = self.lab.time + seconds
+        while not condition():
+            assert self.lab.time < end, f"still {self.controller.state}; {self.alarms}"
+            self.step()
+
+    def settle(self):
+        self.step()
+        self.until(lambda: self.controller.state in AT_REST)
+        return self
+
+    def null(self, mode="hold"):
+        self.controller.start(mode)
+        return self.settle()
+
+    def data(self, first_tick=0):
+        return np.hstack([tick.block.data for tick in self.ticks[first_tick:] if tick.block])
+
+    def events(self, kind):
+        return [event for tick in self.ticks for event in tick.events if event.kind == kind]
+
+    @property
+    def states(self):
+        return [event.details["state"] for event in self.events("state")]
+
+    @property
+    def alarms(self):
+        standing = {}
+        for event in (event for tick in self.ticks for event in tick.events):
+            if event.kind == "alarm":
+                standing[event.details["name"]] = event.details["message"]
+            elif event.kind == "alarm_cleared":
+                del standing[event.details["name"]]
+        return standing
+
+
+def room(rig="wearable13", scene=None, seed=1, calibration=None):
+    rig = rig if hasattr(rig, "coils") else load_rig(rig)
+    lab = build_lab(rig, scene or scenario(), seed)
+    return Stepper(Loop(rig, simulated_devices(rig, lab, paced=False), calibration), lab)
