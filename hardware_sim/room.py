@@ -22,6 +22,7 @@ class Room:
         )
         self._second = NANO * rng.normal(size=7) * room.second_order_sd_nT_per_m2
         self._drift = Drift(scenario.drift, seed)
+        self.disturbance = np.zeros(len(TERM_WEIGHTS))  # of each linear term, such as a door
 
         self._mains_pattern = rng.normal(size=len(TERM_WEIGHTS)) * TERM_WEIGHTS
         self._mains_pattern /= np.linalg.norm(self._mains_pattern[:3])
@@ -42,7 +43,7 @@ class Room:
         courses = np.ones((2 + len(TERM_WEIGHTS), len(times)))
         # Drift is below 0.1 Hz, so a 20 ms grid loses nothing and saves most of the sines.
         grid = np.arange(times[0] // 0.02, times[-1] // 0.02 + 2) * 0.02
-        for row, values in enumerate(self._drift(grid).T, start=1):
+        for row, values in enumerate((self._drift(grid) + self.disturbance).T, start=1):
             courses[row] = np.interp(times, grid, values)
         phases = self._mains_omega[:, None] * times + self._mains_phase[:, None]
         courses[-1] = self._mains_amplitude @ np.sin(phases)

@@ -31,13 +31,18 @@ class SensorBank:
         self._noise = Noise(densities, sfreq, seed)
         self._delay = Delay(len(wired), round(settings.delay_ms / 1000 * sfreq))
         self._low_pass = LowPass(len(wired), BANDWIDTH_HZ, sfreq)
+        self.alive = np.ones((len(specs), 3))  # 0 for an axis that is cold or switched off
         self.cell = np.zeros((len(specs), 3, 0))  # the field inside, during the last block
+
+    def set_gain(self, sensor: int, volts_per_tesla: float) -> None:
+        self.volts_per_tesla[self.sensor_of == sensor] = volts_per_tesla
 
     def volts(self, ambient: Array) -> Array:
         """(sensors, 3, n) tesla along the cell axes -> (channels, n)."""
         n = ambient.shape[2]
         self.cell = ambient + self.onboard.bias[:, :, None]
-        sensed = (respond(self.cell) * self.onboard.gain[:, :, None])[self.sensor_of, self.axis_of]
+        gain = self.onboard.gain * self.alive
+        sensed = (respond(self.cell) * gain[:, :, None])[self.sensor_of, self.axis_of]
         self.onboard.advance(ambient[:, :, -1], n / self._sfreq)
         volts = (self._delay(self._low_pass(sensed)) + self._noise.take(n)) * self.volts_per_tesla
         return np.minimum(np.maximum(volts, -RAIL_V), RAIL_V)

@@ -56,6 +56,17 @@ class Onboard:
         self._calibrated_at[list(sensors)] = self._time + CALIBRATION_S
         self._next_calibration = self._calibrated_at.min()
 
+    def reset(self, sensor: int) -> None:
+        """As after power-up: no on-board field, and no calibration."""
+        self.set_zeroing([sensor], False)
+        self._applied[sensor] = 0
+        self.bias = self._offset + self._applied
+        self.void_calibration(sensor)
+
+    def void_calibration(self, sensor: int) -> None:
+        self.calibration_factor[sensor] = 1
+        self.gain[sensor] = self._gain_error[sensor] / self._weakness[sensor]
+
     def readings(self) -> Array:
         """The field that the on-board coils apply, as reported: against the ambient field."""
         noise = self._rng.standard_normal(self._applied.shape) * self._reading_noise

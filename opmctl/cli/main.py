@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from opmctl import __version__
-from opmctl.cli import demo, remote, replay, serve, simulate
+from opmctl.cli import commission, demo, remote, replay, serve, simulate
 from opmctl.cli.output import printable, start_logging
 from opmctl.common.errors import OpmctlError
 
@@ -17,10 +17,15 @@ for command in (
     remote.status,
     remote.null,
     remote.zero,
+    remote.sensors,
+    remote.confirm,
     remote.record,
     remote.mark,
+    remote.stop,
     simulate.simulate,
     replay.replay,
+    commission.init,
+    commission.doctor,
 ):
     app.command()(command)
 

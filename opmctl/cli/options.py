@@ -34,3 +34,8 @@ CalibrationFile = Annotated[
 Participant = Annotated[str, typer.Option(help="Who is recorded. Goes into the file names.")]
 Task = Annotated[str, typer.Option(help="What they do. Goes into the file names.")]
 Run = Annotated[int, typer.Option(min=1, max=9999, help="Which run of the task this is.")]
+Sim = Annotated[
+    str | None,
+    typer.Option(metavar="SCENARIO", help="Simulate this scenario in place of the hardware."),
+]
+DataDir = Annotated[Path, typer.Option(metavar="DIR", help="Where recordings go.")]

@@ -1,6 +1,7 @@
 """Commands to a daemon that is running."""
 
 import sys
+from collections import Counter
 from typing import Annotated, Literal
 
 import typer
@@ -8,11 +9,11 @@ import typer
 from opmctl.cli.options import AsJson, Participant, Port, Run, Task
 from opmctl.cli.output import print_json, printable, some_of
 from opmctl.common.data import Json
-from opmctl.common.errors import OpmctlError
+from opmctl.common.errors import InputError, OpmctlError
 from opmctl.stream.client import Client
 from opmctl.stream.protocol import DEFAULT_PORT
 
-_RESTING = ("off", "hold", "track", "fault")
+_RESTING = ("off", "hold", "track", "manual", "fault", "waiting")
 
 Wait = Annotated[bool, typer.Option("--wait", help="Return when it has finished, not at once.")]
 
@@ -29,8 +30,15 @@ def status(as_json: AsJson = False, port: Port = DEFAULT_PORT) -> None:
         "Residual": residuals_line(now),
         "Coils": ", ".join(f"{name} {mA:.3f} mA" for name, mA in now["coil_mA"].items()) or "none",
         "Saturated": some_of(now["saturated"]),
+        "Sensors": ", ".join(
+            f"{n} {state}" for state, n in Counter(now["sensors"].values()).items()
+        )
+        or "none",
+        "Bad": some_of(now["bad"]),
         "Recording": now["recording"] or "no",
     }
+    if now["prompt"]:
+        rows["YOUR TURN"] = _prompt(now)
     for heading, text in [*rows.items(), *(("ALARM", text) for text in now["alarms"].values())]:
         print(f"{heading:<10} {printable(text)}")
 
@@ -52,6 +60,62 @@ def zero(wait: Wait = False, port: Port = DEFAULT_PORT) -> None:
     """Zero and calibrate the sensors again, leaving the coils as they are."""
     with Client(port) as client:
         _follow(client, client.zero(), wait)
+
+
+def sensors(
+    action: Annotated[Literal["start", "status", "gain", "bad", "good"], typer.Argument()],
+    values: Annotated[
+        list[str] | None,
+        typer.Argument(help="For gain: 0.33, 1 or 3, then any sensors. For bad or good: channels."),
+    ] = None,
+    wait: Wait = False,
+    port: Port = DEFAULT_PORT,
+) -> None:
+    """Start the sensors, list their states, set their gain, or mark channels bad or good."""
+    if bool(values) != (action in ("gain", "bad", "good")):
+        raise InputError(
+            f'"sensors {action}" takes {"no" if values else "further"} values. See --help.'
+        )
+    with Client(port) as client:
+        if action == "start":
+            _follow(client, client.start_sensors(), wait)
+        elif action == "status":
+            now = client.status()
+            for name, state in now["sensors"].items():
+                print(
+                    printable(
+                        f"{name:<12} {state:<12} {now['alarms'].get(f'sensor {name}', '')}"
+                    ).rstrip()
+                )
+        elif action == "gain" and values:
+            client.set_gain(_number(values[0]), values[1:])
+        else:
+            client.set_bad(values or [], action == "bad")
+
+
+def confirm(
+    readings: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[CHANNEL=nT]...", help="On-board fields, where they are asked for."
+        ),
+    ] = None,
+    port: Port = DEFAULT_PORT,
+) -> None:
+    """Tell the daemon that you have done the manual step it asked for, and see the next one."""
+    pairs = (reading.rpartition("=") for reading in readings or [])
+    with Client(port) as client:
+        _follow(client, client.confirm({name: _number(text) for name, _, text in pairs}), wait=True)
+
+
+def stop(port: Port = DEFAULT_PORT) -> None:
+    """End the daemon as Ctrl-C would, and wait until the recording and the coils are safe."""
+    with Client(port) as client:
+        stream = client.stream()
+        next(stream, None)  # now that the stream is flowing, its end cannot be missed
+        client.stop()
+        for _ in stream:
+            pass
 
 
 def record(
@@ -103,5 +167,19 @@ def _follow(client: Client, now: Json, wait: bool) -> None:
     if now["state"] == "fault":
         raise OpmctlError(" ".join(now["alarms"].values()))
     print(now["state"])
+    if now["prompt"]:
+        print(f"YOUR TURN: {printable(_prompt(now))}", file=sys.stderr)
     for message in now["alarms"].values():
         print(f"ALARM: {printable(message)}", file=sys.stderr)
+
+
+def _prompt(now: Json) -> str:
+    readings = "".join(f' "{name}=nT"' for name in now["prompt"]["channels"])
+    return f"{now['prompt']['text']}\n  opmctl confirm{readings}"
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        raise InputError(f'"{text}" is not a number.') from None

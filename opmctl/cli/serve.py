@@ -14,22 +14,21 @@ log = logging.getLogger(__name__)
 
 def serve(
     rig_name: options.RigName = "wearable13",
-    sim: Annotated[
-        str | None,
-        typer.Option(metavar="SCENARIO", help="Simulate this scenario in place of the hardware."),
-    ] = None,
+    sim: options.Sim = None,
     seed: options.Seed = 0,
     null: Annotated[bool, typer.Option("--null", help="Start nulling at once.")] = False,
     record: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Record from sample 0, under this folder.")
     ] = None,
-    data_dir: Annotated[
-        Path, typer.Option(metavar="DIR", help="Where recordings go, unless --record names it.")
-    ] = Path("recordings"),
+    data_dir: options.DataDir = Path("recordings"),
     participant: options.Participant = "",
     task: options.Task = "",
     run: options.Run = 1,
     calibration: options.CalibrationFile = None,
+    from_zero: Annotated[
+        bool,
+        typer.Option("--from-zero", help="The outputs are at zero, whatever the last run left."),
+    ] = False,
     duration: options.Duration = None,
     port: options.Port = DEFAULT_PORT,
 ) -> None:
@@ -46,7 +45,7 @@ def serve(
     label = validate(Label, {"participant": participant, "task": task, "run": run}, "serve")
     # A simulated room must never overwrite the calibration of the real one.
     calibration = calibration or (None if sim else usual_path(rig))
-    with live_loop(rig, sim, seed, calibration) as loop:
+    with live_loop(rig, sim, seed, calibration, from_zero) as loop:
         if null:
             loop.controller.start()
         settings = Options(

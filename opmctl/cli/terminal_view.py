@@ -17,11 +17,15 @@ from opmctl.stream.client import Client
 
 _STAGES = {
     "off": "Coils off",
+    "warming": "Warming the sensors up",
+    "waiting": "Waiting for the operator",
     "checking": "Checking the stored calibration",
     "measuring": "Measuring what each coil does",
     "nulling": "Nulling the room",
     "zeroing": "Zeroing the sensors",
     "calibrating": "Calibrating the sensors",
+    "verifying": "Checking the references' analogue outputs",
+    "manual": "Coils set by hand",
     "hold": "Nulled: holding the currents",
     "track": "Nulled: tracking drift",
     "ramping": "Ramping the coils down",

@@ -16,6 +16,10 @@ class DeviceError(OpmctlError):
     """Hardware, or its driver, failed or is missing."""
 
 
+class DeviceLost(DeviceError):
+    """The flow of samples has broken off, and may be started again."""
+
+
 class CommandRefused(OpmctlError):
     """The daemon understood a command and will not carry it out."""
 

@@ -1,32 +1,57 @@
-"""A rig's devices and its stored calibration, put together as a loop."""
+"""A rig's devices and what is stored about it, put together as a loop."""
 
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from opmctl.daemon.calibration_file import load_calibration
+import filelock
+
+from opmctl.common.errors import InputError
+from opmctl.daemon.calibration_file import load_calibration, state_folder
+from opmctl.daemon.last_outputs import LastOutputs
 from opmctl.daemon.loop import Loop
-from opmctl.devices.backends import open_backend
-from opmctl.devices.simulated import (
-    build_lab,
-    load_scenario,
-    simulated_devices,
-    simulation_provenance,
-)
+from opmctl.devices import simulated
+from opmctl.devices.backends import open_hardware
 from opmctl.rig.schema import Rig
 
 
 @contextlib.contextmanager
+def claim(rig: Rig, from_zero: bool = False) -> Iterator[LastOutputs]:
+    """Sole use of a rig's hardware. The system lets go of the lock if this process dies."""
+    folder = state_folder(rig)
+    lock = filelock.FileLock(folder / "lock")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(
+            f'Another opmctl is already running the rig {rig.name}. See it with "opmctl status", '
+            'or end it with "opmctl stop".'
+        ) from None
+    except OSError as error:
+        raise InputError(f"Cannot use {folder}: {error.strerror}. Set OPMCTL_STATE_DIR.") from None
+    try:
+        with contextlib.closing(LastOutputs(folder / "outputs.json", rig, from_zero)) as memory:
+            yield memory
+    finally:
+        lock.release()
+
+
+@contextlib.contextmanager
 def live_loop(
-    rig: Rig, scenario_name: str | None, seed: int, calibration_path: Path | None
+    rig: Rig,
+    scenario_name: str | None = None,
+    seed: int = 0,
+    calibration_path: Path | None = None,
+    from_zero: bool = False,
+    paced: bool = True,
 ) -> Iterator[Loop]:
-    """In real time: on the rig's own hardware, unless a scenario is named."""
+    """On the rig's own hardware, unless a scenario is named. Each simulated room is a new one."""
     calibration = load_calibration(calibration_path, rig) if calibration_path else None
     if scenario_name is None:
-        devices, provenance = open_backend(rig), None
+        with claim(rig, from_zero) as memory, contextlib.closing(open_hardware(rig)) as devices:
+            yield Loop(rig, devices, calibration, memory=memory)
     else:
-        scenario = load_scenario(scenario_name)
-        devices = simulated_devices(rig, build_lab(rig, scenario, seed), paced=True)
-        provenance = simulation_provenance(scenario, seed)
-    with contextlib.closing(devices):
-        yield Loop(rig, devices, calibration, provenance)
+        scenario = simulated.load_scenario(scenario_name)
+        devices = simulated.simulated_devices(rig, simulated.build_lab(rig, scenario, seed), paced)
+        yield Loop(rig, devices, calibration, simulated.simulation_provenance(scenario, seed))

@@ -10,8 +10,9 @@ from opmctl.common.data import Json
 from opmctl.common.errors import InputError, OpmctlError, suggest
 from opmctl.common.settings import Settings, validate
 from opmctl.daemon.control_thread import Order
-from opmctl.nulling.controller import Controller
+from opmctl.daemon.source import Live
 from opmctl.recording.manifest import Label
+from opmctl.rig.schema import Gain, NonNegative
 from opmctl.stream import protocol
 
 log = logging.getLogger(__name__)
@@ -23,6 +24,8 @@ class Target(Protocol):
     def info(self) -> Json: ...
     def status(self) -> Json: ...
     def mark(self, text: str) -> Json: ...
+    def stop(self) -> Json: ...
+    async def set_bad(self, channels: list[str], bad: bool) -> Json: ...
     async def order(self, order: Order) -> Json: ...
     async def start_recording(self, label: Label) -> Json: ...
     async def stop_recording(self) -> Json: ...
@@ -32,7 +35,8 @@ class Null(Settings):
     action: Literal["start", "hold", "track", "off"]
     recalibrate: bool = False
 
-    def apply(self, controller: Controller) -> None:
+    def apply(self, live: Live) -> None:
+        controller = live.controller
         if self.action == "start":
             controller.start(recalibrate=self.recalibrate)
         elif self.action == "off":
@@ -45,13 +49,59 @@ class Mark(Settings):
     text: Annotated[str, Field(min_length=1, max_length=4000)]
 
 
+class SetGain(Settings):
+    gain: Gain
+    sensors: list[str] = Field(default_factory=list)
+
+
+class Confirm(Settings):
+    applied_nT: dict[str, Annotated[float, Field(ge=-500, le=500)]] = Field(default_factory=dict)
+
+
+class Currents(Settings):
+    coil_mA: Annotated[dict[str, float], Field(min_length=1)]
+
+
+class Pid(Settings):
+    kp: NonNegative | None = None
+    ki_per_s: NonNegative | None = None
+    kd_s: NonNegative | None = None
+
+    def apply(self, live: Live) -> None:
+        live.controller.set_gains(self.model_dump(exclude_none=True))
+
+
+class Bad(Settings):
+    channels: Annotated[list[str], Field(min_length=1)]
+    bad: bool = True
+
+
 Handler = Callable[[Target, Any], Json | Awaitable[Json]]
 
 COMMANDS: dict[str, tuple[type[Settings], Handler]] = {
     "info": (Settings, lambda daemon, _: daemon.info()),
     "status": (Settings, lambda daemon, _: daemon.status()),
     "null": (Null, lambda daemon, null: daemon.order(null.apply)),
-    "zero": (Settings, lambda daemon, _: daemon.order(Controller.zero)),
+    "zero": (Settings, lambda daemon, _: daemon.order(lambda live: live.controller.zero())),
+    "sensors_start": (
+        Settings,
+        lambda daemon, _: daemon.order(lambda live: live.controller.start_sensors()),
+    ),
+    "gain": (
+        SetGain,
+        lambda daemon, a: daemon.order(lambda live: live.set_gain(a.gain, a.sensors)),
+    ),
+    "confirm": (
+        Confirm,
+        lambda daemon, a: daemon.order(lambda live: live.controller.confirm(a.applied_nT)),
+    ),
+    "currents": (
+        Currents,
+        lambda daemon, a: daemon.order(lambda live: live.controller.set_currents(a.coil_mA)),
+    ),
+    "pid": (Pid, lambda daemon, pid: daemon.order(pid.apply)),
+    "bad": (Bad, lambda daemon, a: daemon.set_bad(a.channels, a.bad)),
+    "stop": (Settings, lambda daemon, _: daemon.stop()),
     "record_start": (Label, lambda daemon, label: daemon.start_recording(label)),
     "record_stop": (Settings, lambda daemon, _: daemon.stop_recording()),
     "mark": (Mark, lambda daemon, mark: daemon.mark(mark.text)),

@@ -7,10 +7,9 @@ from concurrent.futures import Future
 
 from opmctl.common.errors import CommandRefused, OpmctlError
 from opmctl.daemon.handoff import Handoff
-from opmctl.daemon.source import Source, Tick
-from opmctl.nulling.controller import Controller
+from opmctl.daemon.source import Live, Source, Tick
 
-Order = Callable[[Controller], None]
+Order = Callable[[Live], None]
 
 
 class ControlThread:
@@ -81,7 +80,7 @@ class ControlThread:
         if not future.set_running_or_notify_cancel():
             return []
         try:
-            order(self._source.controller)
+            order(self._source.live)
         except OpmctlError as error:
             future.set_exception(error)
             return []

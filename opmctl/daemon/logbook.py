@@ -11,6 +11,8 @@ _LINES = {
     "calibration_stale": (logging.WARNING, "The stored calibration no longer fits the coils."),
     "alarm": (logging.WARNING, "ALARM: {message}"),
     "alarm_cleared": (logging.INFO, "Alarm cleared: {name}"),
+    "prompt": (logging.WARNING, 'YOUR TURN: {text} (Use "opmctl confirm".)'),
+    "resumed": (logging.WARNING, "Carrying on with the coil currents that the last run left."),
     "gap": (logging.WARNING, "Lost {n_samples} samples."),
     "mark": (logging.INFO, "Mark: {text!r}"),
     "recording_start": (logging.INFO, "Recording to {path}"),

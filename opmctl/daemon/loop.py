@@ -1,19 +1,23 @@
 """The one loop: read a block, convert it, take a nulling step, write the coils."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from opmctl.common.data import MILLI, Array, Block, Json
-from opmctl.common.errors import CommandRefused, DeviceError
+from opmctl.common.errors import CommandRefused, DeviceError, DeviceLost, suggest
 from opmctl.common.journal import Journal
+from opmctl.common.sensors import SensorReport
+from opmctl.daemon.last_outputs import LastOutputs
 from opmctl.daemon.source import Tick
 from opmctl.devices.base import Devices
 from opmctl.nulling.calibration import Calibration
 from opmctl.nulling.controller import Controller
 from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import layout_of, sensor_channels
+
+_RETRY_S = 0.25
 
 
 class Loop:
@@ -25,76 +29,146 @@ class Loop:
         devices: Devices,
         calibration: Calibration | None = None,
         provenance: Json | None = None,
+        memory: LastOutputs | None = None,
+        sleep: Callable[[float], None] = time.sleep,
     ) -> None:
-        self.rig = rig
+        """`sleep` passes the time while the sample clock is not running."""
         self._daq, self._sensors = devices.daq, devices.sensors
+        self._memory, self._sleep = memory, sleep
         self._block_size = rig.block_size
-        self.layout = layout_of(rig, self._daq.sfreq, self._daq.input_ranges)
-        self.provenance = provenance or {"kind": "hardware", "backend": rig.daq.backend}
-
-        gains = [channel.sensor.volts_per_tesla for channel in sensor_channels(rig)]
-        self._n_sensor_channels = len(gains)
-        self._si_per_volt = 1 / np.array(gains + [1.0] * len(rig.triggers))[:, None]
         self._amps_per_volt = np.array([coil.mA_per_V * MILLI for coil in rig.coils])
-        limits = np.array([channel.limit for channel in self.layout.channels[: len(gains)]])
+        self.provenance = provenance or {"kind": "hardware", "backend": rig.daq.backend}
+        self._set_rig(rig)
         self._journal = Journal()
-        self._controller = Controller(rig, self.layout.sfreq, limits, self._journal, calibration)
+        self._written: Array = np.zeros(len(rig.coils))
+        self._started = self._lost = False
+
+        report = self._sensors.poll()
+        assert report is not None
+        self.controller = Controller(
+            rig, self.layout.sfreq, self._limits, self._journal, report, calibration
+        )
         if calibration:
             self._journal.note("calibration", calibration=calibration.model_dump(), measured=False)
 
     @property
-    def controller(self) -> Controller:
-        if self._sensors is None:
-            raise CommandRefused("Nulling needs field-zero readings, which this rig cannot give.")
-        return self._controller
+    def live(self) -> "Loop":
+        return self
 
     def start(self) -> None:
-        self._write(self._controller.currents)
-        self._daq.start()
+        """Carry on from whatever an earlier run left on the outputs, so that there is no step."""
+        was_reset = self._daq.start()
+        if self._memory and self._memory.volts.any() and not was_reset:
+            self._written = self._memory.volts * self._amps_per_volt
+            self.controller.inherit(self._written, self._memory.nulled)
+        self._started = True
+        self._write(self._written)
 
     def step(self) -> Tick:
-        block = self._read()
-        report = self._sensors.poll() if self._sensors else None
-        # If the loop has fallen behind, every sample is kept but only the newest steer.
-        newest = block.data[: self._n_sensor_channels, -self._block_size :]
-        self._write(self._controller.step(newest, report))
-        for action, sensors in self._controller.take_sensor_requests():
-            if self._sensors:
-                self._sensors.send(action, sensors)
+        block = None
+        try:
+            if self._lost:
+                self._reconnect()
+            block, report = self._read()
+            # If the loop has fallen behind, every sample is kept but only the newest steer.
+            newest = block.data[: len(self._limits), -self._block_size :]
+            self._write(self.controller.step(newest, report, block.data.shape[1]))
+        except DeviceLost as error:
+            if self._lost:
+                self._sleep(_RETRY_S)
+            else:
+                self._journal.alarm("daq", f"{error} The coils hold while it reconnects.")
+            self._lost = True
+        for action, sensors in self.controller.roster.take_requests():
+            self._sensors.send(action, sensors)
         return self._tick(block)
 
     def wind_down(self) -> Iterator[Tick]:
         """Ramp the coils to zero, on the sample clock if it still runs and on the PC's if not."""
-        clock_runs = True
-        flowing = self._controller.currents.any()
-        while flowing:
-            # Looked at before the write, so that one last block shows the coils at zero.
-            flowing = self._controller.currents.any()
-            block = None
-            if clock_runs:
+        if not self._started or (self.rig.nulling.on_stop == "hold" and self.controller.nulled):
+            return
+        flowing, clock_runs = self._written.any(), True
+        try:
+            if self._lost and flowing:
+                self._reconnect()
+            while flowing:
+                # Looked at before the write, so that one last block shows the coils at zero.
+                flowing, block = self._written.any(), None
                 try:
-                    block = self._read()
+                    block = self._read()[0] if clock_runs else None
                 except DeviceError:
                     clock_runs = False
-            if block is None:
-                time.sleep(self._block_size / self.layout.sfreq)
-            self._write(self._controller.ramp_step())
-            if block is not None:
+                if block is None:
+                    self._sleep(self._block_size / self.layout.sfreq)
+                self._write(self.controller.ramp_step())
                 yield self._tick(block)
+        except DeviceError as error:
+            raise DeviceError(
+                f"The coils could not be ramped down, and may still carry current. {error}"
+            ) from None
 
-    def _read(self) -> Block:
+    def set_gain(self, gain: float, names: Sequence[str]) -> None:
+        """Of the sensors named, or of all of them."""
+        self.controller.require_rest()
+        known = [sensor.name for sensor in self.rig.sensors]
+        for name in names:
+            if name not in known:
+                raise CommandRefused(f'There is no sensor "{name}". {suggest(name, known)}')
+        self._sensors.set_gain(gain, [known.index(name) for name in names or known])
+
+    def _set_rig(self, rig: Rig) -> None:
+        self.rig = rig
+        self.layout = layout_of(rig, self._daq.sfreq, self._daq.input_ranges)
+        self._gains = tuple(sensor.gain for sensor in rig.sensors)
+        scales = [channel.sensor.volts_per_tesla for channel in sensor_channels(rig)]
+        self._si_per_volt = 1 / np.array(scales + [1.0] * len(rig.triggers))[:, None]
+        self._limits = np.array([channel.limit for channel in self.layout.channels[: len(scales)]])
+
+    def _follow_gains(self, gains: Sequence[float]) -> None:
+        pairs = list(zip(self.rig.sensors, gains, strict=True))
+        sensors = [sensor.model_copy(update={"gain": gain}) for sensor, gain in pairs]
+        before = self.layout.channels
+        self._set_rig(self.rig.model_copy(update={"sensors": sensors}))
+        self.controller.references.set_limits(self._limits)
+        self._journal.note(
+            "gain",
+            sensors={sensor.name: gain for sensor, gain in pairs if sensor.gain != gain},
+            limits={
+                c.name: c.limit
+                for c, old in zip(self.layout.channels, before, strict=True)
+                if c != old
+            },
+        )
+
+    def _read(self) -> tuple[Block, SensorReport | None]:
         """A coil's channel holds the command that was in force while the block was taken."""
         first, volts = self._daq.read()
+        report = self._sensors.poll()
+        if report is not None and report.gains != self._gains:
+            self._journal.sample = first
+            self._follow_gains(report.gains)
         data = np.empty((len(self.layout.channels), volts.shape[1]))
         np.multiply(volts, self._si_per_volt, out=data[: len(volts)])
-        data[len(volts) :] = self._controller.currents[:, None]
+        data[len(volts) :] = self._written[:, None]
         block = Block(first, data)
         self._journal.sample = block.end
-        return block
+        return block, report
 
     def _write(self, currents: Array) -> None:
         if len(currents):
-            self._daq.write(currents / self._amps_per_volt)
+            volts = currents / self._amps_per_volt
+            self._daq.write(volts)
+            self._written = currents
+            if self._memory:
+                self._memory.note(volts, self.controller.nulled)
 
-    def _tick(self, block: Block) -> Tick:
-        return Tick(block, self._journal.take(), self._controller.status())
+    def _reconnect(self) -> None:
+        held = self._written
+        if self._daq.start():
+            self._written = np.zeros_like(held)
+        self.controller.recover(self._written, held)
+        self._lost = False
+        self._journal.clear("daq")
+
+    def _tick(self, block: Block | None) -> Tick:
+        return Tick(block, self._journal.take(), self.controller.status(known=not self._lost))

@@ -1,7 +1,7 @@
 """Watches the ticks go by: finds gaps, saturation and triggers, and knows the present status."""
 
 import math
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 
@@ -24,6 +24,8 @@ class Monitor:
         self._triggers = TriggerEdges(layout)
         self._coil_rows = layout.picks("coil")
         self._last_sample: Array = np.zeros(len(layout.channels))
+        self._sensor_names = [sensor.name for sensor in rig.sensors] if rig else []
+        self._bad: set[str] = set()
         self._calibration: Event | None = None
         self.nulling = NullingStatus(State.OFF if rig else "replay")
         self.samples = 0
@@ -34,6 +36,9 @@ class Monitor:
         """The same tick, with the events that its samples show added."""
         events = list(tick.events)
         self.nulling = tick.nulling
+        for event in events:
+            if event.kind == "gain":
+                self._saturation.set_limits(event.details["limits"])
         if block := tick.block:
             if missing := block.first_sample - self.samples:
                 self.lost_samples += missing
@@ -49,6 +54,9 @@ class Monitor:
                 self.alarms.pop(event.details["name"], None)
             elif event.kind == "calibration":
                 self._calibration = event
+            elif event.kind == "bad":
+                change = self._bad.update if event.details["bad"] else self._bad.difference_update
+                change(event.details["channels"])
         return replace(tick, events=events)
 
     def standing_events(self) -> list[Event]:
@@ -59,6 +67,10 @@ class Monitor:
             events.append(replace(self._calibration, sample=now))
         if saturated := self._saturation.saturated:
             events.append(Event(now, "saturation_start", {"channels": saturated}))
+        if self._bad:
+            events.append(Event(now, "bad", {"channels": sorted(self._bad), "bad": True}))
+        if self.nulling.gains and self._terms:
+            events.append(Event(now, "setting", {"pid": self.nulling.gains.model_dump()}))
         for name, message in self.alarms.items():
             events.append(Event(now, "alarm", {"name": name, "message": message}))
         return events
@@ -74,7 +86,7 @@ class Monitor:
 
     def status(self) -> Json:
         residuals: Json = {"residual_nT": {}, "residual_nT_per_m": {}}
-        known = self.nulling.residuals
+        nulling, known = self.nulling, self.nulling.residuals
         for index, term in enumerate(self._terms):
             value = None if known is None else _number(known[index] / NANO, 5)
             residuals[f"residual_{_unit(term)}"][term] = value
@@ -89,6 +101,10 @@ class Monitor:
             "coil_mA": _by_name(self._layout.names("coil"), currents, 6),
             "saturated": self._saturation.saturated,
             "range_used": _by_name(self._saturation.names, self._saturation.range_used, 3),
+            "bad": sorted(self._bad),
+            "sensors": dict(zip(self._sensor_names, map(str, nulling.sensors), strict=False)),
+            "pid": nulling.gains.model_dump() if nulling.gains and self._terms else None,
+            "prompt": asdict(nulling.prompt) if nulling.prompt else None,
             "alarms": dict(self.alarms),
         }
 

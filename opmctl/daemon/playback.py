@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from opmctl.common.data import Block, Json
 from opmctl.common.errors import CommandRefused, InputError
 from opmctl.common.pacing import Pacer
-from opmctl.daemon.source import Tick
-from opmctl.nulling.controller import Controller, NullingStatus
+from opmctl.daemon.source import Live, Tick
+from opmctl.nulling.controller import NullingStatus
 from opmctl.recording.base import Recording
 
 _STATUS = NullingStatus("replay")
@@ -27,11 +27,11 @@ class Playback:
         self._pacer = Pacer()
         self._next = 0
         # Trigger edges and saturation are found in the samples again, as they are when live.
-        self._marks = deque(event for event in recording.events if event.kind == "mark")
+        self._marks = deque(event for event in recording.events if event.kind in ("mark", "bad"))
         self._gaps = deque(event for event in recording.events if event.kind == "gap")
 
     @property
-    def controller(self) -> Controller:
+    def live(self) -> Live:
         raise CommandRefused("A recording is being played back: there are no coils or sensors.")
 
     def start(self) -> None:

@@ -9,7 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from opmctl.common.data import Event, Json
-from opmctl.common.errors import CommandRefused, InputError, OpmctlError
+from opmctl.common.errors import CommandRefused, InputError, OpmctlError, suggest
 from opmctl.daemon.calibration_file import save_calibration
 from opmctl.daemon.commands import answer
 from opmctl.daemon.control_thread import ControlThread, Order
@@ -42,6 +42,8 @@ class Daemon:
         """Takes the ports at once, so that a clash shows before any hardware is started."""
         self._source, self._options = source, options
         self._monitor = Monitor(source.layout, source.rig)
+        if source.rig:
+            self._monitor.nulling = source.live.controller.status()
         sfreq = source.layout.sfreq
         self._end = math.inf if options.duration is None else round(options.duration * sfreq)
         self._control = ControlThread(source, self._end, self._wake)
@@ -51,6 +53,7 @@ class Daemon:
         self._stop_asked = False
         self._loop: asyncio.AbstractEventLoop | None = None
         self._tasks: set[asyncio.Task[None]] = set()
+        self._marked_bad: set[str] = set()
         self._version = version("opmctl")
         self.last_recording: Path | None = None
         block_bytes = (
@@ -59,10 +62,11 @@ class Daemon:
         backlog = min(max(_SUBSCRIBER_BACKLOG_BYTES // block_bytes, 200), 4000)
         self._sockets = Sockets(options.port, backlog)
 
-    def stop(self) -> None:
+    def stop(self) -> Json:
         """Close the recording, ramp the coils down and return from `run`. For any thread."""
         self._stop_asked = True
         self._wake()
+        return {}
 
     async def run(self) -> None:
         self._loop = asyncio.get_running_loop()
@@ -98,6 +102,19 @@ class Daemon:
         self._drain()
         self._announce("mark", text=text)
         return {"sample": self._monitor.samples, "recorded": self._recorder is not None}
+
+    async def set_bad(self, channels: list[str], bad: bool) -> Json:
+        known = self._source.layout.names("meg", "ref")
+        for name in channels:
+            if name not in known:
+                raise CommandRefused(f'There is no sensor channel "{name}". {suggest(name, known)}')
+        self._announce("bad", channels=channels, bad=bad)
+        marked = self._marked_bad = (self._marked_bad | set(channels)) - set(
+            () if bad else channels
+        )
+        if self._source.rig:
+            return await self.order(lambda live: live.controller.leave_out(marked))
+        return self.status()
 
     async def order(self, order: Order) -> Json:
         done = asyncio.wrap_future(self._control.submit(order))
@@ -177,6 +194,8 @@ class Daemon:
             self._publish(event)
             if event.kind == "calibration" and event.details["measured"]:
                 self._spawn(self._store(event.details["calibration"]))
+            elif event.kind == "gain":
+                self._sockets.publish(protocol.INFO, self.info())
 
     def _announce(self, kind: str, **details: object) -> None:
         event = Event(self._monitor.samples, kind, details)

@@ -1,6 +1,6 @@
 """What the daemon serves: the live loop, or a recording played back."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -18,8 +18,17 @@ class Tick:
     nulling: NullingStatus
 
 
+class Live(Protocol):
+    """A source with real or simulated hardware behind it."""
+
+    @property
+    def controller(self) -> Controller: ...
+
+    def set_gain(self, gain: float, names: Sequence[str]) -> None: ...
+
+
 class Source(Protocol):
-    """The methods, and `controller`, are for the control thread alone."""
+    """The methods, and `live`, are for the control thread alone."""
 
     @property
     def layout(self) -> Layout: ...
@@ -36,7 +45,7 @@ class Source(Protocol):
     def rig(self) -> Rig | None: ...
 
     @property
-    def controller(self) -> Controller:
+    def live(self) -> Live:
         """Raises `CommandRefused` if there is nothing to control."""
 
     def start(self) -> None: ...

@@ -2,14 +2,15 @@
 
 from importlib.metadata import entry_points
 
-from opmctl.common.errors import InputError, suggest
-from opmctl.devices.base import Devices
+from opmctl.common.errors import DeviceError, InputError, suggest
+from opmctl.devices.base import Daq, Devices
+from opmctl.devices.quspin.driver import QuSpin
 from opmctl.rig.schema import Rig
 
 GROUP = "opmctl.backends"
 
 
-def open_backend(rig: Rig) -> Devices:
+def open_daq(rig: Rig) -> Daq:
     known = {entry.name.casefold(): entry for entry in entry_points(group=GROUP)}
     entry = known.get(rig.daq.backend.casefold())
     if entry is None:
@@ -17,5 +18,16 @@ def open_backend(rig: Rig) -> Devices:
             f'The rig {rig.name} names the backend "{rig.daq.backend}", which is not installed. '
             f"{suggest(rig.daq.backend, known)}"
         )
-    devices: Devices = entry.load()(rig)
-    return devices
+    try:
+        factory = entry.load()
+    except (ImportError, AttributeError) as error:
+        raise DeviceError(
+            f'The backend "{entry.name}" does not load: {error}. Reinstall it.'
+        ) from None
+    return factory(rig)
+
+
+def open_hardware(rig: Rig) -> Devices:
+    daq, sensors = open_daq(rig), QuSpin(rig)
+    sensors.run_in_thread()
+    return Devices(daq, sensors)

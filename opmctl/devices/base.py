@@ -1,4 +1,4 @@
-"""The interfaces that a backend implements."""
+"""The interfaces that drivers implement."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,9 +9,10 @@ from opmctl.common.sensors import SensorAction, SensorReport
 
 
 class Daq(Protocol):
-    """Inputs are ordered as `rig.wiring.inputs`, outputs as the rig's coils.
+    """Inputs are ordered as `inputs(rig)`, outputs as the rig's coils.
 
-    Failures are raised as `DeviceError`. Calls come from one thread at a time.
+    Calls come from one thread at a time. A failure that may pass is raised as `DeviceLost`, after
+    which `start` is tried until it succeeds; any other as `DeviceError`, which stops the daemon.
     """
 
     @property
@@ -22,11 +23,14 @@ class Daq(Protocol):
     def input_ranges(self) -> Sequence[float]:
         """Each input's full scale in volts, as read back."""
 
-    def start(self) -> None:
-        """Start the sample clock."""
+    def start(self) -> bool:
+        """Start the clock, leaving the outputs be. True if they are known to have been zeroed."""
 
     def read(self) -> tuple[int, Array]:
-        """Wait for at least one block. Returns its first sample's number, and (inputs, n) volts."""
+        """Wait for samples: a block, or all that have piled up.
+
+        Returns the first one's number and (inputs, n) volts. Numbers skip what was lost.
+        """
 
     def write(self, volts: Array) -> None:
         """Set the outputs now. They hold until the next write."""
@@ -36,13 +40,16 @@ class Daq(Protocol):
 
 
 class SensorControl(Protocol):
-    """The sensors' electronics. `send` and `poll` run in the loop, so they must never wait."""
+    """The sensors' electronics. All but `close` run in the loop, so they must never wait."""
 
     def send(self, action: SensorAction, sensors: Sequence[int]) -> None:
         """The very next report must show the states that this leads to."""
 
+    def set_gain(self, gain: float, sensors: Sequence[int]) -> None:
+        """Reports show the new gain only once the sensor has it."""
+
     def poll(self) -> SensorReport | None:
-        """None if there is no news."""
+        """None if there is no news. The first call always gives a report."""
 
     def close(self) -> None: ...
 
@@ -50,11 +57,10 @@ class SensorControl(Protocol):
 @dataclass(frozen=True)
 class Devices:
     daq: Daq
-    sensors: SensorControl | None = None  # None where opmctl has no line to the sensors
+    sensors: SensorControl
 
     def close(self) -> None:
         try:
             self.daq.close()
         finally:
-            if self.sensors:
-                self.sensors.close()
+            self.sensors.close()

@@ -9,10 +9,10 @@ from hardware_sim.converters import quantise
 from hardware_sim.equipment import CoilSpec, Equipment, SensorSpec
 from hardware_sim.lab import Lab
 from hardware_sim.scenario import Scenario
-from opmctl.common.data import MILLI, Array, Json
+from opmctl.common.data import MILLI, VOLTS_PER_TESLA, Array, Json
 from opmctl.common.errors import InputError, suggest
 from opmctl.common.pacing import Pacer
-from opmctl.common.sensors import SensorAction, SensorReport, SensorState
+from opmctl.common.sensors import GAINS, SensorAction, SensorReport, SensorState
 from opmctl.common.settings import read_toml, refuse_newer, validate
 from opmctl.common.shipped import locate
 from opmctl.devices.base import Devices
@@ -45,7 +45,7 @@ def build_lab(rig: Rig, scenario: Scenario, seed: int, sfreq: float | None = Non
 
 
 def simulated_devices(rig: Rig, lab: Lab, paced: bool) -> Devices:
-    return Devices(SimulatedDaq(rig, lab, paced), SimulatedSensors(lab))
+    return Devices(SimulatedDaq(rig, lab, paced), SimulatedSensors(rig, lab))
 
 
 def simulation_provenance(scenario: Scenario, seed: int) -> Json:
@@ -85,8 +85,8 @@ class SimulatedDaq:
         self._lab = lab
         self._pacer = Pacer() if paced else None
 
-    def start(self) -> None:
-        """Simulated time starts with the first read."""
+    def start(self) -> bool:
+        return False  # simulated time starts with the first read
 
     def read(self) -> tuple[int, Array]:
         first = self._lab.n_samples
@@ -105,7 +105,8 @@ class SimulatedDaq:
 class SimulatedSensors:
     """Sensors that are already warm."""
 
-    def __init__(self, lab: Lab) -> None:
+    def __init__(self, rig: Rig, lab: Lab) -> None:
+        self._gains = [sensor.gain for sensor in rig.sensors]
         self._bank = lab.sensors
         self._onboard = lab.sensors.onboard
         self._reading_count = 0
@@ -114,14 +115,21 @@ class SimulatedSensors:
     def send(self, action: SensorAction, sensors: Sequence[int]) -> None:
         if action == SensorAction.CALIBRATE:
             self._onboard.calibrate(sensors)
-        else:
+        elif action != SensorAction.START:
             self._onboard.set_zeroing(sensors, action == SensorAction.START_ZEROING)
+        self._commanded = True
+
+    def set_gain(self, gain: float, sensors: Sequence[int]) -> None:
+        for index in sensors:
+            self._gains[index] = gain
+            self._bank.set_gain(index, VOLTS_PER_TESLA * GAINS[gain])
         self._commanded = True
 
     def poll(self) -> SensorReport | None:
         onboard, bank = self._onboard, self._bank
         if onboard.reading_count != self._reading_count:
-            applied = onboard.readings()[bank.sensor_of, bank.axis_of]
+            readings = np.where(onboard.zeroing[:, None], onboard.readings(), np.nan)
+            applied = readings[bank.sensor_of, bank.axis_of]
         elif self._commanded:
             applied = np.full(len(bank.sensor_of), np.nan)
         else:
@@ -130,7 +138,7 @@ class SimulatedSensors:
         states = [SensorState.ZEROING if on else SensorState.READY for on in onboard.zeroing]
         for index in np.flatnonzero(onboard.calibrating):
             states[index] = SensorState.CALIBRATING
-        return SensorReport(tuple(states), applied)
+        return SensorReport(tuple(states), tuple(self._gains), applied)
 
     def close(self) -> None:
         """There is nothing to release."""

@@ -4,19 +4,22 @@ A stage is a generator that yields once a block, so that it reads from top to bo
 procedure that it is, and can be abandoned between any two blocks.
 """
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Mapping, Sequence
+from dataclasses import dataclass
 from enum import StrEnum
 from typing import TypeVar
 
 import numpy as np
 
 from opmctl.common.data import NANO, Array
+from opmctl.common.errors import CommandRefused
 from opmctl.common.journal import Journal
 from opmctl.common.sensors import SensorAction, SensorState
 from opmctl.nulling.calibration import Calibration
 from opmctl.nulling.decoupling import Decoupler
 from opmctl.nulling.gate import Gate
 from opmctl.nulling.references import References
+from opmctl.nulling.roster import Roster
 from opmctl.rig.schema import Rig
 from opmctl.rig.terms import is_gradient
 from opmctl.rig.wiring import reference_patterns
@@ -29,19 +32,31 @@ _READING_TIMEOUT_S = 3.0
 
 class State(StrEnum):
     OFF = "off"
+    WARMING = "warming"
+    WAITING = "waiting"
     CHECKING = "checking"
     MEASURING = "measuring"
     NULLING = "nulling"
     ZEROING = "zeroing"
     CALIBRATING = "calibrating"
+    VERIFYING = "verifying"
     HOLD = "hold"
     TRACK = "track"
+    MANUAL = "manual"
     RAMPING = "ramping"
     FAULT = "fault"
 
 
 class NullingFailed(Exception):
     """A stage cannot go on. The message is for the operator."""
+
+
+@dataclass(frozen=True)
+class Prompt:
+    """A step that the operator has to take, and the channels whose readings they may give."""
+
+    text: str
+    channels: tuple[str, ...] = ()
 
 
 class Bench:
@@ -56,14 +71,16 @@ class Bench:
         self.gate = Gate(rig.coils, self.period)
         self.wanted: Array = np.zeros(len(rig.coils))
         self.references = References(rig, limits)
-        self.sensor_states = (SensorState.READY,) * len(rig.sensors)
-        self.sensor_requests: list[tuple[SensorAction, Sequence[int]]] = []
+        self.roster = Roster(rig, journal)
+        self.gains = rig.nulling.track
+        self.prompt: Prompt | None = None
+        self._answer: Mapping[str, float] = {}
 
         self.patterns = reference_patterns(rig)
         self.expected = self.patterns * [coil.strength for coil in rig.coils]
         self.tolerances = tolerances(rig)
         self.calibration: Calibration | None = None
-        self.decoupler = Decoupler(self.patterns, self.expected)
+        self.decoupler = Decoupler(self.patterns, self.expected, self.references.usable)
 
     def enter(self, state: State) -> None:
         self.progress = 0.0
@@ -73,7 +90,45 @@ class Bench:
 
     def adopt(self, calibration: Calibration) -> None:
         self.calibration = calibration
-        self.decoupler = Decoupler(self.patterns, calibration.matrix)
+        self.references.signs = calibration.signs
+        self.decoupler = Decoupler(self.patterns, calibration.matrix, self.references.usable)
+
+    def forget_calibration(self) -> None:
+        self.calibration = None
+        self.decoupler = Decoupler(self.patterns, self.expected, self.references.usable)
+
+    def announce(self, calibration: Calibration) -> None:
+        """Adopt a calibration that is worth storing."""
+        self.adopt(calibration)
+        self.journal.note("calibration", calibration=calibration.model_dump(), measured=True)
+
+    def review_references(self) -> None:
+        """Steer by those that are usable now, and tell the operator of the others."""
+        usable = self.references.usable
+        if usable.tobytes() != self.decoupler.usable.tobytes():
+            self.decoupler = Decoupler(self.patterns, self.decoupler.matrix, usable)
+        if self.state not in (State.HOLD, State.TRACK) or usable.all():
+            return self.journal.clear("references")
+        outcome = (
+            "The others suffice."
+            if self.decoupler.sufficient
+            else 'Too few are left, so the coils are held. If it stays so, run "opmctl null start".'
+        )
+        dropped = self.references.describe_unusable()
+        self.journal.alarm("references", f"References dropped: {dropped}. {outcome}")
+
+    @property
+    def can_steer(self) -> bool:
+        return self.references.field is not None and self.decoupler.sufficient
+
+    def error(self) -> Array:
+        """The current by which each coil is too high now. Only while it `can_steer`."""
+        assert self.references.field is not None
+        return self.decoupler.error(self.references.field)
+
+    def excess(self, error: Array) -> float:
+        """The worst term, in tolerances."""
+        return float(np.abs(self.decoupler.as_terms(error) / self.tolerances).max())
 
     @property
     def lag(self) -> float:
@@ -82,12 +137,14 @@ class Bench:
         return max(measured, self.rig.nulling.reading_lag_s)
 
     @property
-    def all_sensors(self) -> Sequence[int]:
-        return range(len(self.rig.sensors))
+    def references_by_hand(self) -> bool:
+        states = self.roster.states
+        return any(states[sensor] == SensorState.MANUAL for sensor in self.references.sensors)
 
     def begin_zeroing(self, sensors: Sequence[int]) -> None:
-        self.sensor_requests.append((SensorAction.START_ZEROING, sensors))
-        self.references.begin_zeroing()
+        self.roster.ask(SensorAction.START_ZEROING, sensors)
+        if not self.references_by_hand:
+            self.references.begin_zeroing()
 
     def coil_names(self, indices: Sequence[int]) -> str:
         *others, last = [self.rig.coils[index].name for index in indices]
@@ -111,12 +168,33 @@ class Bench:
             yield
             total += self.gate.currents
             count += 1
+            if not self.decoupler.sufficient:
+                break
             if self.references.new_reading is not None:
                 return self.references.new_reading, total / count
         raise NullingFailed(
-            f"No field-zero readings from {', '.join(self.references.silent)}. "
+            f"Too few references are working: {self.references.describe_unusable()}. "
             "Check their cables and power."
         )
+
+    def ask(self, text: str, channels: Sequence[str] = ()) -> Stage[Mapping[str, float]]:
+        """Wait for the operator. Returns a reading in nT for each of `channels`, or for none."""
+        self.enter(State.WAITING)
+        self.prompt = Prompt(text, tuple(channels))
+        self.journal.note("prompt", text=text, channels=list(channels))
+        while self.prompt:
+            yield
+        return self._answer
+
+    def answer(self, nanotesla: Mapping[str, float]) -> None:
+        if self.prompt is None:
+            raise CommandRefused("Nothing is waiting to be confirmed.")
+        if nanotesla and set(nanotesla) != set(self.prompt.channels):
+            wanted = ", ".join(self.prompt.channels)
+            raise CommandRefused(
+                f"Give a reading for each of {wanted}, or none." if wanted else "Give no readings."
+            )
+        self._answer, self.prompt = nanotesla, None
 
 
 def tolerances(rig: Rig) -> Array:

@@ -21,6 +21,7 @@ class Calibration(Settings):
     # A row per reference channel, a column per coil.
     matrix_nT_per_mA: list[list[Annotated[float, Field(ge=-1e6, le=1e6)]]]
     reading_lag_s: Annotated[float, Field(ge=0.01, le=100)]
+    reversed_readings: list[str] = Field(default_factory=list)  # against the analogue signal
 
     @model_validator(mode="after")
     def _matrix_fits_names(self) -> Self:
@@ -29,19 +30,27 @@ class Calibration(Settings):
         return self
 
     @classmethod
-    def of(cls, rig: Rig, matrix: Array, lag: float) -> Self:
+    def of(cls, rig: Rig, matrix: Array, lag: float, signs: Array | None = None) -> Self:
+        names = [channel.name for channel in reference_channels(rig)]
         return cls(
             rig=rig.name,
-            references=[channel.name for channel in reference_channels(rig)],
+            references=names,
             coils=[coil.name for coil in rig.coils],
             matrix_nT_per_mA=(matrix * MILLI / NANO).tolist(),
             reading_lag_s=lag,
+            reversed_readings=[]
+            if signs is None
+            else [names[i] for i in np.flatnonzero(signs < 0)],
         )
 
     @property
     def matrix(self) -> Array:
         """Tesla per ampere."""
         return np.array(self.matrix_nT_per_mA) * NANO / MILLI
+
+    @property
+    def signs(self) -> Array:
+        return np.array([-1.0 if n in self.reversed_readings else 1.0 for n in self.references])
 
     def suits(self, rig: Rig) -> bool:
         """Whether the names match. Whether the numbers still hold is tried on the coils."""

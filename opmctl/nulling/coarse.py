@@ -20,7 +20,7 @@ def null_coarsely(bench: Bench, lag: float) -> Stage[None]:
     reading, felt = yield from bench.next_reading()
     error = bench.decoupler.error(reading)
     pids = PidBank(bandwidth * lag, bandwidth, 0.0, error)
-    first = _excess(bench, error)
+    first = bench.excess(error)
     errors: deque[Array] = deque(maxlen=_SETTLED_READINGS)
     solutions: deque[Array] = deque(maxlen=_SETTLED_READINGS)
     last, deadline = bench.time, bench.time + bench.rig.nulling.timeout_s
@@ -38,18 +38,13 @@ def null_coarsely(bench: Bench, lag: float) -> Stage[None]:
         solution = np.mean(solutions, axis=0)
         short = np.abs(solution) > bench.gate.limits
         left = np.mean(errors, axis=0)
-        excess = _excess(bench, left - (bench.gate.within_limits(solution) - solution))
+        excess = bench.excess(left - (bench.gate.within_limits(solution) - solution))
         bench.progress = float(np.clip(1 - np.log1p(excess) / np.log(2 + first), 0, 1))
         if (excess < 1 and len(errors) == _SETTLED_READINGS) or bench.time > deadline:
             break
 
     _report(bench, excess, short, bench.decoupler.as_terms(left))
     yield from bench.reach(solution)
-
-
-def _excess(bench: Bench, error: Array) -> float:
-    """The worst term, in tolerances."""
-    return float(np.abs(bench.decoupler.as_terms(error) / bench.tolerances).max())
 
 
 def _report(bench: Bench, excess: float, short: Mask, left: Array) -> None:

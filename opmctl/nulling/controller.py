@@ -1,23 +1,21 @@
-"""The state machine: which stage runs, and what the operator's commands do to it."""
+"""The state machine: which procedure runs, and what the operator's commands do to it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from opmctl.common.data import NANO, Array
-from opmctl.common.errors import CommandRefused
+from opmctl.common.data import MILLI, NANO, Array
+from opmctl.common.errors import CommandRefused, suggest
 from opmctl.common.journal import Journal
-from opmctl.common.sensors import SensorAction, SensorReport
-from opmctl.nulling.bench import Bench, NullingFailed, Stage, State
+from opmctl.common.sensors import SensorReport, SensorState
+from opmctl.nulling import procedures
+from opmctl.nulling.bench import Bench, NullingFailed, Prompt, Stage, State
 from opmctl.nulling.calibration import Calibration
-from opmctl.nulling.coarse import null_coarsely
-from opmctl.nulling.probing import measure, require_distinct, still_holds
 from opmctl.nulling.tracking import track
-from opmctl.nulling.zeroing import zero_and_calibrate
-from opmctl.rig.schema import Mode, Rig
+from opmctl.rig.schema import Mode, Rig, TrackGains
 
-AT_REST = (State.OFF, State.HOLD, State.TRACK, State.FAULT)
+AT_REST = (State.OFF, State.HOLD, State.TRACK, State.MANUAL, State.FAULT)
 
 # Beyond this a sensor's output may have folded back into range, so its own signal cannot tell.
 _BLINDING_CHANGE = 5 * NANO
@@ -29,10 +27,13 @@ class NullingStatus:
     progress: float = 0.0
     residuals: Array | None = None  # T or T/m in each coil's term; None while it cannot be known
     blinded: bool = False  # the field is far from what the scalp sensors were zeroed in
+    sensors: tuple[SensorState, ...] = ()
+    prompt: Prompt | None = None
+    gains: TrackGains | None = None
 
 
 class Controller:
-    """Sees only what the sensors say, and knows no time but the count of its own steps."""
+    """Sees only what the sensors say, and knows no time but the count of samples."""
 
     def __init__(
         self,
@@ -40,14 +41,19 @@ class Controller:
         sfreq: float,
         limits: Array,
         journal: Journal,
+        report: SensorReport,
         calibration: Calibration | None = None,
     ) -> None:
         """`limits` is the usable range of each sensor channel, in tesla."""
-        self._bench = Bench(rig, sfreq, limits, journal)
+        self._bench = bench = Bench(rig, sfreq, limits, journal)
+        self._sfreq = sfreq
+        self.roster, self.references = bench.roster, bench.references
+        self.roster.observe(report)
         if calibration:
-            self._bench.adopt(calibration)
-        self._mode: Mode | None = None  # what the procedure under way ends in; None is "off"
-        self._stage: Stage[None] = self._switch_off()
+            bench.adopt(calibration)
+        self._mode: Mode | None = None  # what procedures end in; None until the room is nulled
+        self._procedure: Callable[[], Stage[None]] = self._switch_off
+        self._stage = self._switch_off()
 
     @property
     def state(self) -> State:
@@ -57,79 +63,170 @@ class Controller:
     def currents(self) -> Array:
         return self._bench.gate.currents
 
-    def step(self, tesla: Array, report: SensorReport | None) -> Array:
-        """Take the newest block (sensor channels, n) and return the currents to write."""
+    @property
+    def calibration(self) -> Calibration | None:
+        return self._bench.calibration
+
+    @property
+    def nulled(self) -> bool:
+        return self.state in (State.HOLD, State.TRACK)
+
+    def step(self, tesla: Array, report: SensorReport | None, n_samples: int) -> Array:
+        """From the newest block (sensor channels, n) of `n_samples` to the currents to write."""
         bench = self._bench
-        bench.time += bench.period
-        bench.references.observe(tesla, report)
+        bench.time += n_samples / self._sfreq
         if report is not None:
-            bench.sensor_states = report.states
+            self.roster.observe(report)
+        if bench.rig.coils:
+            self.references.observe(tesla, report, bench.time)
+            bench.review_references()
         next(self._stage, None)
-        currents = bench.gate.admit(bench.wanted)
-        self._watch()
-        return currents
+        return bench.gate.admit(bench.wanted)
 
     def ramp_step(self) -> Array:
         """One step towards zero current. It needs no readings, so it works when all else fails."""
         self._bench.enter(State.RAMPING)
         self._stage = self._bench.wait(0)
-        self._bench.wanted = np.zeros_like(self.currents)
+        self._bench.wanted, self.references.field = np.zeros_like(self.currents), None
         return self._bench.gate.admit(self._bench.wanted)
 
-    def take_sensor_requests(self) -> list[tuple[SensorAction, Sequence[int]]]:
-        requests, self._bench.sensor_requests = self._bench.sensor_requests, []
-        return requests
-
-    def status(self) -> NullingStatus:
-        bench = self._bench
-        field, baseline = bench.references.field, bench.references.baseline
-        if field is None or not bench.rig.coils:
-            return NullingStatus(bench.state, bench.progress)
-        change = field if baseline is None else field - baseline
+    def status(self, known: bool = True) -> NullingStatus:
+        """Unless the field is `known`, as it is not while no samples come, it has no residuals."""
+        bench, references = self._bench, self.references
+        residuals, blinded = None, False
+        if known and bench.can_steer and references.field is not None:
+            residuals = bench.decoupler.as_terms(bench.error())
+            if self.state in (State.OFF, State.MANUAL, State.FAULT):
+                change = references.field - (
+                    0 if references.baseline is None else references.baseline
+                )
+                blinded = bool(np.abs(change * references.usable).max() > _BLINDING_CHANGE)
         return NullingStatus(
-            bench.state,
+            self.state,
             bench.progress,
-            bench.decoupler.as_terms(bench.decoupler.error(field)),
-            bench.state in (State.OFF, State.FAULT) and np.abs(change).max() > _BLINDING_CHANGE,
+            residuals,
+            blinded,
+            self.roster.states,
+            bench.prompt,
+            bench.gains,
         )
+
+    def inherit(self, currents: Array, nulled: bool) -> None:
+        """Take over the currents that an earlier run left flowing, and leave the sensors be."""
+        bench = self._bench
+        bench.gate.currents = currents
+        bench.journal.note("resumed", nulled=nulled)
+        if self._procedure != self._switch_off:
+            self.recover(currents, currents)  # nulling was asked for, and starts from these
+        elif nulled:
+            self._mode = "hold"
+            self.references.end_zeroing(np.zeros(len(self.references.names)))
+            self._run(self._rest)
+        else:
+            self._run(lambda: procedures.give_up(bench, currents, State.MANUAL))
+
+    def recover(self, flowing: Array, written: Array) -> None:
+        """After a break in the samples, go back to `written`, and start the procedure afresh."""
+        procedure = self._procedure
+
+        def resume() -> Stage[None]:
+            yield from procedures.ramp_to(self._bench, written)
+            yield from procedure()
+
+        self._bench.gate.currents = flowing
+        self._run(resume)
+        self._procedure = procedure
 
     def start(self, mode: Mode | None = None, recalibrate: bool = False) -> None:
         """Null, then zero and calibrate the sensors. With no coils, only the latter."""
-        self._require_rest()
         if not self._bench.rig.coils:
             return self.zero()
+        self.require_rest()
         self._mode = mode or self._bench.rig.nulling.mode
-        self._run(self._null(recalibrate))
+        self._clear_alarms()
+        self._run_then_rest(lambda: procedures.null(self._bench, recalibrate))
 
     def zero(self) -> None:
         """Zero and calibrate the sensors in the field as it is, then carry on as before."""
-        self._require_rest()
-        self._run(self._zero())
+        self.require_rest()
+        self._run_then_rest(lambda: procedures.zero(self._bench))
+
+    def start_sensors(self) -> None:
+        self.require_rest()
+        self._run_then_rest(lambda: procedures.warm_up(self._bench))
 
     def set_mode(self, mode: Mode) -> None:
         """While nulling is under way, this chooses what it ends in."""
-        if not self._bench.rig.coils:
-            raise CommandRefused(f"The rig {self._bench.rig.name} has no coils to {mode} with.")
-        if self._mode is None:
+        self._require_coils()
+        resting = self.state in AT_REST
+        if self._mode is None or (resting and mode == "track" and not self._bench.calibration):
             raise CommandRefused('The room is not nulled. Run "opmctl null start" first.')
         self._mode = mode
-        if self.state in AT_REST and self.state != mode:
-            self._run(self._rest())
+        if resting and self.state != mode:
+            self._run(self._rest)
 
     def off(self) -> None:
         self._mode = None
         if self.state != State.OFF:
             self._clear_alarms()
-            self._run(self._switch_off())
+            self._run(self._switch_off)
 
-    def _require_rest(self) -> None:
+    def set_currents(self, milliamps: Mapping[str, float]) -> None:
+        """The coils that are not named hold. Too high a current is refused, not trimmed."""
+        self._require_coils()
+        self.require_rest()
+        bench = self._bench
+        coils = {coil.name: (index, coil) for index, coil in enumerate(bench.rig.coils)}
+        target = (bench.wanted if self.state == State.MANUAL else self.currents).copy()
+        for name, value in milliamps.items():
+            if name not in coils:
+                raise CommandRefused(f'There is no coil "{name}". {suggest(name, coils)}')
+            index, coil = coils[name]
+            if not abs(value) <= coil.limit_mA:
+                raise CommandRefused(f"{name} takes at most {coil.limit_mA:g} mA, not {value:g}.")
+            target[index] = value * MILLI
+
+        def move() -> Stage[None]:
+            bench.enter(State.MANUAL)
+            yield from bench.reach(target)
+
+        bench.journal.note("setting", coil_mA=dict(milliamps))
+        self._run(move)
+
+    def set_gains(self, changes: Mapping[str, float]) -> None:
+        self._require_coils()
+        self._bench.gains = self._bench.gains.model_copy(update=changes)
+        self._bench.journal.note("setting", pid=self._bench.gains.model_dump())
+        if self.state == State.TRACK:
+            self._run(self._rest)
+
+    def confirm(self, nanotesla: Mapping[str, float]) -> None:
+        """The operator has done what the prompt asked."""
+        self._bench.answer(nanotesla)
+
+    def leave_out(self, channels: Collection[str]) -> None:
+        self.references.bar("marked bad", channels)
+
+    def require_rest(self) -> None:
         if self.state not in AT_REST:
             raise CommandRefused(f'Busy {self.state}. Wait, or stop it with "opmctl null off".')
 
-    def _run(self, stage: Stage[None]) -> None:
-        self._bench.wanted = self.currents
-        self._stage = self._guarded(stage)
+    def _require_coils(self) -> None:
+        if not self._bench.rig.coils:
+            raise CommandRefused(f"The rig {self._bench.rig.name} has no coils.")
+
+    def _run(self, procedure: Callable[[], Stage[None]]) -> None:
+        self._bench.wanted, self._bench.prompt = self.currents, None
+        self._procedure = procedure
+        self._stage = self._guarded(procedure())
         next(self._stage, None)  # so that the reply to a command already shows the new state
+
+    def _run_then_rest(self, procedure: Callable[[], Stage[None]]) -> None:
+        def both() -> Stage[None]:
+            yield from procedure()
+            yield from self._rest()
+
+        self._run(both)
 
     def _guarded(self, stage: Stage[None]) -> Stage[None]:
         before = self.currents
@@ -138,64 +235,21 @@ class Controller:
         except NullingFailed as failure:
             self._mode = None
             self._bench.journal.alarm("nulling", str(failure))
-            yield from self._give_up(before, State.FAULT)
-
-    def _null(self, recalibrate: bool) -> Stage[None]:
-        bench = self._bench
-        self._clear_alarms()
-        require_distinct(bench, bench.expected, "Move or add references, or remove a coil.")
-        bench.begin_zeroing(bench.all_sensors)
-        calibration = None if recalibrate else bench.calibration
-        if calibration and not (yield from still_holds(bench, calibration)):
-            bench.journal.note("calibration_stale")
-            calibration = None
-        if calibration is None:
-            calibration = yield from measure(bench)
-            bench.adopt(calibration)
-            bench.journal.note("calibration", calibration=calibration.model_dump(), measured=True)
-        yield from null_coarsely(bench, calibration.reading_lag_s)
-        # The sensors have followed the field all along, so they need little more time.
-        yield from zero_and_calibrate(bench, lags=3)
-        yield from self._rest()
-
-    def _zero(self) -> Stage[None]:
-        self._bench.begin_zeroing(self._bench.all_sensors)
-        yield from zero_and_calibrate(self._bench, lags=10)
-        yield from self._rest()
+            self._procedure = lambda: procedures.give_up(self._bench, before, State.FAULT)
+            yield from self._procedure()
 
     def _rest(self) -> Stage[None]:
+        self._procedure = self._rest
         if self._mode == "track":
             yield from track(self._bench)
-        else:
-            self._bench.enter(State.HOLD if self._mode or self.currents.any() else State.OFF)
+            self._mode = "hold"
+        self._bench.enter(
+            State.HOLD if self._mode else State.MANUAL if self.currents.any() else State.OFF
+        )
 
     def _switch_off(self) -> Stage[None]:
-        return self._give_up(np.zeros_like(self.currents), State.OFF)
-
-    def _give_up(self, currents: Array, then: State) -> Stage[None]:
-        bench = self._bench
-        # A procedure that was cut short may have left the scalp sensors zeroing.
-        bench.sensor_requests.append((SensorAction.STOP_ZEROING, bench.all_sensors))
-        if bench.rig.coils:
-            # Only in field-zero mode can the references show the operator a field this large.
-            bench.begin_zeroing(bench.references.sensors)
-        if (self.currents != currents).any():
-            bench.enter(State.RAMPING)
-        yield from bench.reach(currents)
-        bench.enter(then)
+        return procedures.give_up(self._bench, np.zeros_like(self.currents), State.OFF)
 
     def _clear_alarms(self) -> None:
-        for name in ("nulling", "coil_limit"):
+        for name in ("nulling", "coil_limit", "unstable"):
             self._bench.journal.clear(name)
-
-    def _watch(self) -> None:
-        bench = self._bench
-        if bench.state in (State.HOLD, State.TRACK) and bench.references.out_of_range:
-            if "references" not in bench.journal.alarms:
-                bench.journal.alarm(
-                    "references",
-                    f"Reference {', '.join(bench.references.out_of_range)} is out of range, so "
-                    'the coils are held. If it stays so, run "opmctl null start".',
-                )
-        else:
-            bench.journal.clear("references")

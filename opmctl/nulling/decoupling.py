@@ -2,15 +2,20 @@
 
 import numpy as np
 
-from opmctl.common.data import Array
+from opmctl.common.data import Array, Mask
+from opmctl.nulling.identify import confused_coils
 
 
 class Decoupler:
-    def __init__(self, patterns: Array, matrix: Array) -> None:
+    def __init__(self, patterns: Array, matrix: Array, usable: Mask) -> None:
         """Both are (references, coils): per unit of each term, and per ampere as measured."""
-        self._matrix = matrix
-        self._inverse = np.linalg.pinv(matrix)
-        self._terms_per_amp = np.linalg.pinv(patterns) @ matrix
+        self.matrix = matrix
+        self.usable = usable
+        seen = matrix * usable[:, None]
+        self.sufficient = not confused_coils(seen, matrix)
+        self._inverse = np.linalg.pinv(seen)
+        measured = matrix.any(axis=1)  # a row of zeros is a reference that was not working
+        self._terms_per_amp = np.linalg.pinv(patterns[measured]) @ matrix[measured]
 
     def error(self, field: Array) -> Array:
         """The current by which each coil is too high."""

@@ -47,9 +47,13 @@ def dead_coils(measured: Array, expected: Array) -> list[int]:
     return [int(index) for index in np.flatnonzero(weak)]
 
 
-def confused_coils(matrix: Array) -> list[int]:
-    """The coils of which some mixture is all but invisible to the references."""
-    lengths = np.linalg.norm(matrix, axis=0)
+def confused_coils(matrix: Array, full: Array) -> list[int]:
+    """The coils of which some mixture is all but invisible to the references.
+
+    `full` is what all the references would see. Without it, the faint leakage that is left of a
+    coil whose own references have gone would be scaled up to look like a pattern.
+    """
+    lengths = np.maximum(np.linalg.norm(matrix, axis=0), np.linalg.norm(full, axis=0) / 2)
     unit = matrix / np.where(lengths > 0, lengths, 1)
     squares, mixtures = np.linalg.eigh(unit.T @ unit)
     invisible = mixtures[:, squares < _LEAST_INDEPENDENCE**2]

@@ -15,10 +15,20 @@ _CHECK_TOLERANCE = 0.15
 
 def measure(bench: Bench) -> Stage[Calibration]:
     """Step each coil up and down in turn, and fit the coil-to-reference matrix."""
+    bench.forget_calibration()
     times, currents, readings = yield from _probe(bench, State.MEASURING, np.diag(_steps(bench)))
     lags = bench.rig.nulling.reading_lag_s * np.geomspace(0.25, 4, 17)
     matrix, lag = fit_response(times, currents, readings, lags.tolist())
-    if dead := dead_coils(matrix, bench.expected):
+    return accept(bench, matrix, lag, bench.references.signs)
+
+
+def accept(bench: Bench, matrix: Array, lag: float, signs: Array | None) -> Calibration:
+    """A measured matrix as a calibration, unless it shows a fault."""
+    working = np.abs(matrix).max(axis=1, keepdims=True) > 0
+    if confused_coils(bench.expected * working, bench.expected):
+        lost = [bench.references.names[index] for index in np.flatnonzero(~working)]
+        raise NullingFailed(f"Too few references are working without {', '.join(lost)}.")
+    if dead := dead_coils(matrix, bench.expected * working):
         raise NullingFailed(
             f"No response from coil {bench.coil_names(dead)}. "
             "Check the amplifier, the cable and the output named in the rig file."
@@ -26,7 +36,7 @@ def measure(bench: Bench) -> Stage[Calibration]:
     require_distinct(
         bench, matrix, "Check that each output drives its own coil, and where the references are."
     )
-    return Calibration.of(bench.rig, matrix, lag)
+    return Calibration.of(bench.rig, matrix, lag, signs)
 
 
 def still_holds(bench: Bench, calibration: Calibration) -> Stage[bool]:
@@ -35,11 +45,15 @@ def still_holds(bench: Bench, calibration: Calibration) -> Stage[bool]:
     A reversed lead would turn the loop into a runaway, so a stored matrix is never taken on trust.
     """
     n_coils = len(bench.rig.coils)
+    if not bench.decoupler.sufficient and bench.references.usable.all():
+        return False
     # Unequal steps of both signs, so that two swapped coils cannot pass for each other.
     steps = _steps(bench) * np.geomspace(1, 0.4, n_coils) * (-1) ** np.arange(n_coils)
     times, currents, readings = yield from _probe(bench, State.CHECKING, [steps])
     if np.abs(np.ptp(currents, axis=0) / steps).min() < 0.5:
         return False  # a coil too slow to take its step has shown nothing
+    if (readings.any(axis=0) != (calibration.matrix.any(axis=1) & bench.references.usable)).any():
+        return False  # a reference has been mended since, or has come and gone just now
     # Coils slew at their own rates, so each gets the time course that it really had.
     lag = calibration.reading_lag_s
     surprise = bench.decoupler.error(readings.T).T - lagged(times, currents, lag)
@@ -47,11 +61,11 @@ def still_holds(bench: Bench, calibration: Calibration) -> Stage[bool]:
         wrong_by, _ = fit_response(times, currents[:, [coil]], surprise[:, [coil]], [lag])
         if not abs(wrong_by.item()) < _CHECK_TOLERANCE:
             return False
-    return not confused_coils(calibration.matrix)
+    return True
 
 
 def require_distinct(bench: Bench, matrix: Array, mend: str) -> None:
-    if confused := confused_coils(matrix):
+    if confused := confused_coils(matrix, bench.expected):
         names = bench.coil_names(confused)
         what = f"tell coils {names} apart" if len(confused) > 1 else f"see coil {names}"
         raise NullingFailed(f"The references cannot {what}. {mend}")
@@ -73,6 +87,7 @@ def _probe(
     yield from bench.next_reading()
     schedule = [sign * step for step in steps for sign in (1, -1)]
     times, currents, readings = [], [], []
+    usable = bench.references.usable.copy()
     for index, step in enumerate(schedule):
         bench.wanted = start + step
         end = bench.time + _LAGS_PER_STEP * bench.lag
@@ -81,7 +96,8 @@ def _probe(
             times.append(bench.time)
             currents.append(flowing - start)
             readings.append(reading)
+            usable &= bench.references.usable
             left = max(end - bench.time, 0) / (_LAGS_PER_STEP * bench.lag)
             bench.progress = (index + 1 - left) / len(schedule)
     bench.wanted = start
-    return np.array(times), np.array(currents), np.array(readings)
+    return np.array(times), np.array(currents), np.array(readings) * usable

@@ -1,69 +1,126 @@
-"""The field at the references, from whichever of their two signals can be believed."""
+"""The field at the references, from whichever of their signals can be believed."""
+
+from collections.abc import Collection
 
 import numpy as np
 
-from opmctl.common.data import Array
-from opmctl.common.sensors import SensorReport
+from opmctl.common.data import PICO, Array, Mask
+from opmctl.common.sensors import SensorReport, SensorState
 from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import sensor_channels
+
+_STALE_S = 1.5
+_PROBATION_S = 1.0  # for which a dropped channel must look healthy before it is used again
+_FLAT_WINDOW_S = 0.1
+_FLAT = 0.15 * PICO  # peak to peak; the quietest sensor's own noise is over twice this
 
 
 class References:
     """While zeroing, a sensor reports the field over its serial line, slowly but over a wide range.
 
     Afterwards its analogue output gives the change since then, quickly but over a narrow one.
+    Channels that are not `usable` read as zero in every array here.
     """
 
     def __init__(self, rig: Rig, limits: Array) -> None:
         channels = sensor_channels(rig)
         self._rows = np.flatnonzero([channel.is_reference for channel in channels])
         self.names = [channels[row].name for row in self._rows]
-        self.sensors = sorted({channels[row].sensor_index for row in self._rows})
-        self._limits = limits[self._rows]
-        self._latest = np.full(len(self._rows), np.nan)
-        self._waiting = np.ones(len(self._rows), dtype=bool)
-        self._zeroing = False
+        self._sensor_of = [channels[row].sensor_index for row in self._rows]
+        self.sensors = sorted(set(self._sensor_of))
+        n = len(self._rows)
+        self.limits = limits[self._rows]
+        self.signs: Array = np.ones(n)  # of the serial readings, against the analogue signal
+        self.usable: Mask = np.ones(n, dtype=bool)
         self.baseline: Array | None = None  # the field when they were last zeroed
         self.new_reading: Array | None = None  # set in the block that completes a serial reading
+        self.analogue: Array = np.zeros(n)  # the mean of the newest block
         self.field: Array | None = None  # the best estimate now, if there is one
-        self.out_of_range: list[str] = []
+        self._time = 0.0
+        self._zeroing = False
+        self._latest, self._heard = np.zeros(n), np.zeros(n)
+        self._waiting = np.ones(n, dtype=bool)
+        self._high, self._low, self._window_end = np.full(n, -np.inf), np.full(n, np.inf), 0.0
+        self._dropped_until = np.zeros(n)
+        self._reasons = [""] * n
+        self._barred: dict[str, Mask] = {}  # by reason: out until that reason is lifted
+
+    def set_limits(self, limits: Array) -> None:
+        self.limits = limits[self._rows]
 
     def begin_zeroing(self) -> None:
         self._zeroing = True
-        self._waiting[:] = True
+        self._waiting[:], self._heard[:], self._dropped_until[:] = True, self._time, 0
 
     def end_zeroing(self, baseline: Array) -> None:
         self._zeroing = False
         self.baseline = baseline
+        self._window_end = self._time + _FLAT_WINDOW_S
 
-    @property
-    def silent(self) -> list[str]:
-        """Those that the next reading still waits for."""
-        return [self.names[index] for index in np.flatnonzero(self._waiting)]
+    def bar(self, reason: str, names: Collection[str]) -> None:
+        """Leave out just these channels for `reason`, until told otherwise."""
+        self._barred.pop(reason, None)
+        if any(mask := [name in names for name in self.names]):
+            self._barred[reason] = np.array(mask)
 
-    def observe(self, tesla: Array, report: SensorReport | None) -> None:
+    def describe_unusable(self) -> str:
+        """Such as "R1-Y, R1-Z (flat); R3-Y (out of range)"."""
+        by_reason: dict[str, list[str]] = {}
+        for index in np.flatnonzero(~self.usable):
+            barred = (reason for reason, mask in self._barred.items() if mask[index])
+            by_reason.setdefault(next(barred, self._reasons[index]), []).append(self.names[index])
+        return "; ".join(f"{', '.join(names)} ({reason})" for reason, names in by_reason.items())
+
+    def observe(self, tesla: Array, report: SensorReport | None, time: float) -> None:
         """`tesla` is the newest block, a row per sensor channel."""
+        self._time = time
         self.new_reading = None
+        if report is not None:
+            pairs = zip(self.names, self._sensor_of, strict=True)
+            self.bar("failed", [n for n, s in pairs if report.states[s] == SensorState.FAILED])
         if self._zeroing:
-            self.out_of_range = []
-            if report is not None:
-                self._take_reading(report)
+            self._observe_readings(report)
         elif self.baseline is not None:
-            analogue = tesla[self._rows]
-            # Written so that NaN counts as out of range.
-            good = np.abs(analogue).max(axis=1) < self._limits
-            if good.all():
-                self.out_of_range = []
-                self.field = self.baseline + analogue.sum(axis=1) / analogue.shape[1]
-            else:
-                self.out_of_range = [self.names[index] for index in np.flatnonzero(~good)]
-                self.field = None
+            self._observe_analogue(tesla[self._rows], self.baseline)
 
-    def _take_reading(self, report: SensorReport) -> None:
-        applied = report.applied[self._rows]
-        new = np.isfinite(applied)
-        self._latest[new] = -applied[new]  # the on-board coils oppose the field
-        self._waiting &= ~new
-        if not self._waiting.any():
-            self.new_reading = self.field = self._latest.copy()
+    def _observe_readings(self, report: SensorReport | None) -> None:
+        if report is not None:
+            applied = report.applied[self._rows]
+            new = np.abs(applied) < 1e-6  # which NaN is not
+            self._latest[new] = -applied[new]  # the on-board coils oppose the field
+            self._heard[new] = self._time
+            self._waiting &= ~new
+        self._drop(self._time - self._heard > _STALE_S, "stale: no field-zero readings")
+        self._update_usable()
+        if not self.usable.any():
+            self.field = None
+        elif not (self._waiting & self.usable).any():
+            self.new_reading = self.field = self._latest * self.signs * self.usable
             self._waiting[:] = True
+
+    def _observe_analogue(self, block: Array, baseline: Array) -> None:
+        high, low = block.max(axis=1), block.min(axis=1)
+        out = ~(np.maximum(high, -low) < self.limits)
+        self._high, self._low = np.fmax(self._high, high), np.fmin(self._low, low)
+        if self._time >= self._window_end:
+            self._drop(self._high < self._low + _FLAT, "flat")
+            self._high[:], self._low[:] = -np.inf, np.inf
+            self._window_end = self._time + _FLAT_WINDOW_S
+        if out.any():
+            self._drop(out, "out of range")
+            self._drop(~(np.isfinite(high) & np.isfinite(low)), "not a number")
+            block = np.where(out[:, None], 0.0, block)
+        self._update_usable()
+        self.analogue = block.sum(axis=1) * self.usable / block.shape[1]
+        self.field = baseline * self.usable + self.analogue
+
+    def _drop(self, channels: Mask, reason: str) -> None:
+        if channels.any():
+            self._dropped_until[channels] = self._time + _PROBATION_S
+            for index in np.flatnonzero(channels):
+                self._reasons[index] = reason
+
+    def _update_usable(self) -> None:
+        self.usable = self._dropped_until <= self._time
+        for mask in self._barred.values():
+            self.usable &= ~mask

@@ -2,27 +2,65 @@
 
 import numpy as np
 
+from opmctl.common.data import NANO
 from opmctl.nulling.bench import Bench, Stage, State
+from opmctl.nulling.guard import Guard
 from opmctl.nulling.pid import PidBank
 
 _FADE_S = 0.3
+_PAUSE_S = 0.5
+_SECOND_CHANCE_S = 10.0
 
 
 def track(bench: Bench) -> Stage[None]:
-    """Runs until it is replaced. The coils hold for as long as a reference is out of range."""
+    """Runs until it is replaced, or until it proves unstable and leaves the last good currents.
+
+    A slammed door can look like instability once, so only a second time counts.
+    """
     bench.enter(State.TRACK)
-    references = bench.references
-    gains = bench.rig.nulling.track
-    fade = np.exp(-bench.period / _FADE_S)
+    forgiven_at = -np.inf
     while True:
-        bench.wanted = bench.gate.currents
-        while references.field is None:
+        while not bench.can_steer:
             yield
-        # What built up before tracking began is taken out gently, not in the first block.
-        excused = bench.decoupler.error(references.field)
-        pids = PidBank(gains.kp, gains.ki_per_s, gains.kd_s, np.zeros_like(excused))
-        while references.field is not None:
-            error = bench.decoupler.error(references.field) - excused
-            bench.wanted = pids.step(error, bench.gate.currents, bench.period)
-            excused = excused * fade
-            yield
+        guard = _new_guard(bench)
+        trouble = yield from _follow(bench, guard, forgiven_at)
+        yield from bench.reach(guard.last_good)
+        if trouble and bench.time < forgiven_at:
+            mend = 'Lower the gains, or run "opmctl null start --recalibrate".'
+            bench.journal.alarm("unstable", f"{trouble} The coils are held. {mend}")
+            return
+        if trouble:
+            bench.journal.alarm("unstable", f"{trouble} Trying once more.")
+            forgiven_at = bench.time + _SECOND_CHANCE_S
+            yield from bench.wait(_PAUSE_S)
+
+
+def _new_guard(bench: Bench) -> Guard:
+    # It has to act while the references can still see.
+    field = min(bench.rig.nulling.runaway_nT * NANO, 0.7 * bench.references.limits.min())
+    amperes = field / np.abs(bench.decoupler.matrix).max(axis=0)
+    return Guard(bench.gate.currents, amperes, bench.period)
+
+
+def _follow(bench: Bench, guard: Guard, forgiven_at: float) -> Stage[str | None]:
+    """Returns what went wrong, or None if too few references were left."""
+    gains, gate = bench.gains, bench.gate
+    fade = np.exp(-bench.period / _FADE_S)
+    # What built up before tracking began is taken out gently, not in the first block.
+    excused = bench.error()
+    pids = PidBank(gains.kp, gains.ki_per_s, gains.kd_s, np.zeros_like(excused))
+    while bench.can_steer:
+        error = bench.error() - excused
+        # At its limit a coil is doing all that it can, and its error is no sign of instability.
+        stuck = gate.at_limit & (error * gate.currents < 0)
+        if found := guard.check(error * ~stuck, gate.currents):
+            return f"Tracking was {found[0]} on {bench.coil_names(found[1])}."
+        if stuck.any() and "coil_limit" not in bench.journal.alarms:
+            names = bench.coil_names(np.flatnonzero(stuck).tolist())
+            bench.journal.alarm("coil_limit", f"Coil {names} reached its limit while tracking.")
+        if bench.time > forgiven_at:
+            bench.journal.clear("unstable")
+        bench.wanted = pids.step(error, gate.currents, bench.period)
+        excused = excused * fade
+        yield
+    return None

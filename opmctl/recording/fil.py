@@ -1,5 +1,6 @@
 """The UCL/FIL layout: bare big-endian floats, described by sidecar files."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -45,8 +46,11 @@ def meg_json(layout: Layout, task: str) -> Json:
     }
 
 
-def channels_tsv(layout: Layout) -> str:
-    rows = [[c.name, *_STORED_AS[c.kind][:2], "good"] for c in layout.channels]
+def channels_tsv(layout: Layout, bad: Collection[str] = ()) -> str:
+    rows = [
+        [c.name, *_STORED_AS[c.kind][:2], "bad" if c.name in bad else "good"]
+        for c in layout.channels
+    ]
     return _table([["name", "type", "units", "status"], *rows])
 
 

@@ -49,6 +49,7 @@ class Writer:
         self._first = first_sample
         self._scale = 1 / fil.si_per_stored_unit(layout)
         self._last: Array = np.zeros((len(layout.channels), 1))
+        self._bad: set[str] = set()
         self.n_samples = 0
         try:
             self.files = _new_folder(parent, label, now)
@@ -83,6 +84,12 @@ class Writer:
         self._events.flush()
         if event.kind == "calibration":
             write_json(self.files["calibration.json"], event.details["calibration"])
+        elif event.kind == "bad":
+            change = self._bad.update if event.details["bad"] else self._bad.difference_update
+            change(event.details["channels"])
+            write_whole(
+                self.files["channels.tsv"], fil.channels_tsv(self._manifest.layout, self._bad)
+            )
 
     def sync(self) -> None:
         for file in (self._samples, self._events):

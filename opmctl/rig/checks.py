@@ -17,12 +17,16 @@ _MAX_SKEW_DEG = 15
 
 
 def find_problems(rig: Rig) -> list[str]:
-    return [*_repeats(rig), *_rate(rig), *_geometry(rig), *_ranges(rig)]
+    return [*_repeats(rig), *_rate(rig), *_geometry(rig), *_ranges(rig), *_serial(rig)]
 
 
 def terminal_key(terminal: str) -> str:
     """NI ignores letter case, a leading slash and leading zeros in a terminal's name."""
     return re.sub(r"(?<=/a[io])0+(?=\d)", "", terminal.casefold().lstrip("/"))
+
+
+def module_of(terminal: str) -> str:
+    return terminal.lstrip("/").split("/")[0]
 
 
 def _repeats(rig: Rig) -> Iterator[str]:
@@ -59,8 +63,8 @@ def _rate(rig: Rig) -> Iterator[str]:
             f"bandwidth) to {MAX_RATE_HZ}; 1200 and 6000 are usual."
         )
         return
-    modules = Counter(wire.terminal.lstrip("/").split("/")[0] for wire in inputs(rig))
-    module, count = modules.most_common(1)[0]
+    modules = Counter(module_of(wire.terminal) for wire in inputs(rig) if not wire.digital)
+    module, count = max(modules.items(), key=lambda item: item[1], default=("", 1))
     fastest = rig.daq.module_limit_kS_per_s * 1000 / count
     if rate > fastest:
         yield (
@@ -104,3 +108,19 @@ def _ranges(rig: Rig) -> Iterator[str]:
                 f'triggers "{trigger.name}" > threshold_V: {trigger.threshold_V:g} is never '
                 f"reached. Use less than trigger_range_V, {rig.daq.trigger_range_V:g}."
             )
+    for wire in inputs(rig)[: len(sensor_channels(rig))]:
+        if wire.digital:
+            yield f'"{wire.name}" is on the digital line {wire.terminal}. Use an analogue input.'
+    if 0 < rig.daq.watchdog_s < 3:
+        yield "daq > watchdog_s: is so short that a slow read would trip it. Use 3 or more, or 0."
+
+
+def _serial(rig: Rig) -> Iterator[str]:
+    for port in _repeated(s.serial_port.casefold() for s in rig.sensors if s.serial_port):
+        users = [s for s in rig.sensors if (s.serial_port or "").casefold() == port]
+        names = " and ".join(f'"{sensor.name}"' for sensor in users)
+        yield f'the serial port "{users[0].serial_port}" is used by {names}. Each needs its own.'
+    references = [sensor for sensor in rig.sensors if sensor.role == "reference"]
+    without = [sensor.name for sensor in references if not sensor.serial_port]
+    if rig.coils and 0 < len(without) < len(references):
+        yield f"give a serial_port to every reference or to none. Without: {', '.join(without)}."

@@ -6,14 +6,12 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from opmctl.common.data import MILLI, NANO, TRIGGER_THRESHOLD_V, VOLTS_PER_TESLA
+from opmctl.common.sensors import GAINS
 from opmctl.common.settings import Settings
 from opmctl.common.text import name_problem
 from opmctl.rig.terms import Term, is_gradient
 
 FORMAT_VERSION = 1
-
-# QuSpin's names for its gain settings, and the true ratios.
-_GAINS = {0.33: 1 / 3, 1.0: 1.0, 3.0: 3.0}
 
 
 def _usable_name(name: str) -> str:
@@ -23,7 +21,7 @@ def _usable_name(name: str) -> str:
 
 
 def _known_gain(gain: float) -> float:
-    if gain not in _GAINS:
+    if gain not in GAINS:
         raise ValueError("should be 0.33, 1 or 3, as set on the sensor")
     return gain
 
@@ -58,6 +56,8 @@ class Daq(Settings):
     output_range_V: Positive = 10.0
     module_limit_kS_per_s: Positive = 250.0
     mains_Hz: Annotated[float, Field(ge=10, le=400)] = 50.0
+    watchdog_s: Annotated[float, Field(ge=0, le=100)] = 10.0
+    options: dict[str, str | int | float | bool] = Field(default_factory=dict)
 
 
 class Axis(Settings):
@@ -69,18 +69,20 @@ class Axis(Settings):
 class SensorDefaults(Settings):
     generation: Generation = 1
     gain: Gain = 1.0
+    warm_up_s: Positive = 600.0
 
 
 class Sensor(SensorDefaults):
     name: Name
     role: Literal["scalp", "reference"] = "scalp"
+    serial_port: Terminal | None = None
     slot: str | None = None
     position_mm: Triple | None = None
     axes: Annotated[dict[AxisLabel, Axis], Field(min_length=1)]
 
     @property
     def volts_per_tesla(self) -> float:
-        return VOLTS_PER_TESLA * _GAINS[self.gain]
+        return VOLTS_PER_TESLA * GAINS[self.gain]
 
     @property
     def placed(self) -> bool:
@@ -138,11 +140,13 @@ class TrackGains(Settings):
 
 class Nulling(Settings):
     mode: Mode = "hold"
+    on_stop: Literal["ramp", "hold"] = "ramp"
     tolerance_nT: Positive = 0.05
     tolerance_nT_per_m: Positive = 0.25
     probe_nT: Annotated[float, Field(ge=0.1, le=50)] = 4.0
     reading_lag_s: Annotated[float, Field(ge=0.2, le=10)] = 0.5
     timeout_s: Positive = 20.0
+    runaway_nT: Positive = 1.0
     track: TrackGains = TrackGains()
 
 

@@ -36,11 +36,15 @@ class SensorChannel:
 
 @dataclass(frozen=True)
 class Input:
-    """One analogue input of the DAQ."""
+    """One input of the DAQ. A digital line is read as 0 or 5 V."""
 
     name: str
     terminal: str
     range_volts: float
+
+    @property
+    def digital(self) -> bool:
+        return "/line" in self.terminal.casefold()
 
 
 def sensor_channels(rig: Rig) -> list[SensorChannel]:
@@ -65,11 +69,13 @@ def inputs(rig: Rig) -> list[Input]:
 
 def reference_patterns(rig: Rig) -> Array:
     """(reference channels, coils): what each would read of one unit of each coil's term."""
-    references = reference_channels(rig) if rig.coils else []
+    references = reference_channels(rig)
+    if not rig.coils:
+        return np.zeros((len(references), 0))
     return term_patterns(
         [coil.term for coil in rig.coils],
-        np.array([channel.position for channel in references]).reshape(-1, 3),
-        np.array([channel.direction for channel in references]).reshape(-1, 3),
+        np.array([channel.position for channel in references]),
+        np.array([channel.direction for channel in references]),
     )
 
 

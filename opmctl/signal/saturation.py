@@ -1,5 +1,7 @@
 """Which sensor channels are out of their usable range."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from opmctl.common.data import Array, Block, Event, Layout, Mask
@@ -30,6 +32,11 @@ class Saturation:
     def range_used(self) -> Array:
         """Each channel's recent peak, as a share of its usable range."""
         return np.asarray(self._peaks.max(axis=0))
+
+    def set_limits(self, limits: Mapping[str, float]) -> None:
+        self._limits = np.array(
+            [limits.get(*pair) for pair in zip(self.names, self._limits, strict=True)]
+        )
 
     def update(self, block: Block, blinded: bool = False) -> list[Event]:
         """`blinded` flags every scalp channel, however healthy its signal looks."""

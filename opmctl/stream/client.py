@@ -1,7 +1,7 @@
 """The client library: commands to a daemon, and its stream."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Literal, Self
 
@@ -60,6 +60,35 @@ class Client:
     def zero(self) -> Json:
         """Zero and calibrate the sensors in the field as it is. Returns as `null` does."""
         return self._request("zero")
+
+    def start_sensors(self) -> Json:
+        """Warm up those that are cold or have failed. Returns as `null` does."""
+        return self._request("sensors_start")
+
+    def set_gain(self, gain: float, sensors: Sequence[str] = ()) -> Json:
+        """0.33, 1 or 3, for the sensors named or for all. The data's scale follows."""
+        return self._request("gain", gain=gain, sensors=list(sensors))
+
+    def set_bad(self, channels: Sequence[str], bad: bool = True) -> Json:
+        return self._request("bad", channels=list(channels), bad=bad)
+
+    def set_currents(self, coil_mA: Mapping[str, float]) -> Json:
+        """Drive the coils named by hand. The others hold."""
+        return self._request("currents", coil_mA=dict(coil_mA))
+
+    def set_pid(
+        self, *, kp: float | None = None, ki_per_s: float | None = None, kd_s: float | None = None
+    ) -> Json:
+        """The tracking gains, until the daemon stops. Those left out stay as they are."""
+        return self._request("pid", kp=kp, ki_per_s=ki_per_s, kd_s=kd_s)
+
+    def confirm(self, applied_nT: Mapping[str, float] | None = None) -> Json:
+        """Answer the `prompt` in the status."""
+        return self._request("confirm", applied_nT=dict(applied_nT or {}))
+
+    def stop(self) -> None:
+        """End the daemon, as Ctrl-C would. Returns at once."""
+        self._request("stop")
 
     def record_start(self, *, participant: str = "", task: str = "", run: int = 1) -> str:
         """Returns the recording's folder, on the daemon's machine."""
@@ -124,7 +153,10 @@ class Client:
             )
 
     def _request(self, command: str, **arguments: object) -> Json:
-        request = protocol.encode({"command": command, **arguments})
+        try:
+            request = protocol.encode({"command": command, **arguments})
+        except ValueError:
+            raise InputError(f"The numbers given to {command} must be finite.") from None
         if len(request) > protocol.MAX_REQUEST_BYTES:
             raise InputError(f"That {command} is too long to send. Shorten its text.")
         # A REQ socket cannot send again until it is answered, so only an answered one is kept.

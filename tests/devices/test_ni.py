@@ -8,10 +8,10 @@ from nidaqmx.stream_readers import AnalogMultiChannelReader
 
 from hardware_sim import truth
 from hardware_sim.ni.library import installed
-from opmctl.common.errors import DeviceError
+from opmctl.common.errors import DeviceError, DeviceLost
 from opmctl.daemon.loop import Loop
 from opmctl.devices.base import Devices
-from opmctl.devices.ni import NiDaq
+from opmctl.devices.ni.daq import NiDaq
 from opmctl.devices.simulated import SimulatedSensors
 from opmctl.rig.load import load_rig
 from tests.support.files import edited_rig
@@ -23,7 +23,7 @@ from tests.support.rooms import Stepper
 def ni_daq(rig, **options):
     chassis = chassis_for(rig, **options)
     with installed(chassis) as library:
-        with contextlib.closing(NiDaq(rig)) as daq:
+        with contextlib.closing(NiDaq(rig, chassis.now)) as daq:
             yield daq, chassis
         assert not library.tasks
 
@@ -32,7 +32,7 @@ def ni_daq(rig, **options):
 def test_nulling_converges_through_the_real_package(name):
     rig = load_rig(name)
     with ni_daq(rig) as (daq, chassis):
-        run = Stepper(Loop(rig, Devices(daq, SimulatedSensors(chassis.lab))), chassis.lab)
+        run = Stepper(Loop(rig, Devices(daq, SimulatedSensors(rig, chassis.lab))), chassis.lab)
         run.null("track").run(2)
         assert run.controller.state == "track" and truth.score(chassis.lab).centre < 0.6e-9
         assert np.abs(chassis.outputs).max() > 2
@@ -69,6 +69,42 @@ def test_wiring_that_ni_refuses_is_named_and_no_task_is_left(tmp_path, old, new,
         with pytest.raises(DeviceError, match=expected):
             NiDaq(load_rig(edited_rig(tmp_path, (old, new))))
         assert not library.tasks
+
+
+def test_a_read_that_times_out_still_gives_the_samples_that_it_got():
+    rig = load_rig("wearable13")
+    with ni_daq(rig) as (daq, chassis):
+        daq.start()
+        expected = daq.read()[1][:, :3]
+    with ni_daq(rig) as (daq, chassis):
+        daq.start()
+        chassis.let_pass(0.003)
+        chassis.clock_stopped = True
+        first, volts = daq.read()
+        assert first == 0 and np.array_equal(volts, expected)
+        with pytest.raises(DeviceLost):
+            daq.read()
+        chassis.clock_stopped = False
+        daq.start()
+        assert daq.read()[0] == chassis.lab.n_samples - 5
+
+
+def test_modules_share_one_task_and_digital_triggers_share_its_clock():
+    rig = load_rig("ni-example")
+    with ni_daq(rig) as (daq, chassis):
+        chassis.input_rows[rig.triggers[1].input] = 21  # the same pulses as the analogue trigger
+        daq.start()
+        volts = np.hstack([daq.read()[1] for _ in range(500)])
+        assert chassis.holders["cDAQ1Mod1"] is chassis.holders["cDAQ1Mod2"]
+        assert chassis.holders["cDAQ1Mod3"] is chassis.holders["cDAQ1Mod4"]
+    assert volts[-1].any() and np.array_equal(volts[-1], 5.0 * (volts[-2] > 2))
+
+
+def test_a_device_that_another_program_holds_is_named():
+    with ni_daq(load_rig("wearable13")) as (daq, chassis):
+        chassis.holders["cDAQ1Mod1"] = "LabVIEW"
+        with pytest.raises(DeviceError, match="Close the program"):
+            daq.start()
 
 
 def test_the_stand_in_sits_below_the_packages_own_checks():

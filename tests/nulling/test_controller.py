@@ -7,11 +7,7 @@ from opmctl.nulling.calibration import Calibration
 from opmctl.rig.load import load_rig
 from opmctl.rig.wiring import reference_channels
 from tests.support.files import edited_rig
-from tests.support.rooms import room, scenario
-
-
-def centre_nT(run):
-    return truth.score(run.lab).centre * 1e9
+from tests.support.rooms import centre_nT, room, scenario
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +21,7 @@ def stored(nulled):
 
 
 def test_it_goes_through_its_stages_and_leaves_the_sensors_zeroed(nulled):
-    assert nulled.states == ["measuring", "nulling", "zeroing", "calibrating", "hold"]
+    assert nulled.states == ["measuring", "nulling", "zeroing", "calibrating", "verifying", "hold"]
     assert centre_nT(nulled) < 0.6 and not nulled.alarms
     assert np.abs(nulled.run(1)[:21]).max() < 0.1e-9
 
@@ -100,7 +96,7 @@ def test_silent_references_are_named():
     run.lab.sensors.onboard.readings = lambda: (
         readings() * np.where(np.arange(17) > 14, np.nan, 1)[:, None]
     )
-    assert "No field-zero readings from R3" in run.null().alarms["nulling"]
+    assert "R3-Y, R3-Z, R4-Y, R4-Z (stale" in run.null().alarms["nulling"]
 
 
 def test_a_coil_that_is_too_weak_is_named_and_the_others_still_null(tmp_path):
@@ -146,16 +142,6 @@ def test_there_is_no_jump_between_hold_and_track():
     assert np.abs(run.ticks[-1].nulling.residuals[:3]).max() < 0.03e-9
 
 
-def test_tracking_holds_while_the_references_are_out_of_range(stored):
-    run = room(calibration=stored).null("track")
-    run.lab.sensors.onboard.bias += 3e-9
-    run.run(0.05)
-    assert np.ptp(run.run(1)[-5:], axis=1).max() == 0 and "references" in run.alarms
-    run.lab.sensors.onboard.bias -= 3e-9
-    run.run(2)
-    assert not run.alarms and centre_nT(run) < 0.6
-
-
 def test_off_ramps_down_and_nulling_can_start_again(stored):
     run = room(calibration=stored).null()
     run.controller.off()
@@ -182,3 +168,15 @@ def test_a_rig_with_no_coils_zeroes_its_sensors_and_acquires():
     assert np.abs(run.run(0.2)[:90]).max() < 0.1e-9
     with pytest.raises(CommandRefused, match="no coils"):
         run.controller.set_mode("hold")
+
+
+def test_currents_set_by_hand_are_reached_within_the_slew_and_too_much_is_refused():
+    run = room()
+    run.controller.set_currents({"Bx": 5.0})
+    run.controller.set_currents({"By": -2.0})
+    run.run(0.2)
+    assert run.controller.state == "manual"
+    assert run.controller.currents * 1e3 == pytest.approx([5, -2, 0, 0, 0])
+    for wrong, words in [({"Bx": 38.1}, "at most 38"), ({"Bq": 1.0}, "no coil")]:
+        with pytest.raises(CommandRefused, match=words):
+            run.controller.set_currents(wrong)

@@ -27,7 +27,7 @@ def test_the_shipped_rigs_are_the_published_ones(name, scalp, references, rate, 
     assert (kinds.count(False), kinds.count(True)) == (scalp, references)
     assert (rig.daq.rate_Hz, len(rig.coils)) == (rate, coils)
     assert all(sensor.placed for sensor in rig.sensors)
-    assert not confused_coils(reference_patterns(rig))
+    assert not confused_coils(reference_patterns(rig), reference_patterns(rig))
 
 
 @pytest.mark.parametrize("name", shipped("rig"))

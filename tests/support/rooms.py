@@ -1,7 +1,10 @@
 """The loop in a simulated room, stepped by hand."""
 
+import functools
+
 import numpy as np
 
+from hardware_sim import truth
 from hardware_sim.scenario import Scenario
 from opmctl.daemon.loop import Loop
 from opmctl.devices.simulated import build_lab, load_scenario, simulated_devices
@@ -76,3 +79,19 @@ def room(rig="wearable13", scene=None, seed=1, calibration=None):
     rig = rig if hasattr(rig, "coils") else load_rig(rig)
     lab = build_lab(rig, scene or scenario(), seed)
     return Stepper(Loop(rig, simulated_devices(rig, lab, paced=False), calibration), lab)
+
+
+@functools.cache
+def stored_calibration():
+    """For wearable13 and ni-example, in the room of seed 1."""
+    return room().null().controller.calibration
+
+
+def centre_nT(run):
+    return truth.score(run.lab).centre * 1e9
+
+
+def changed(rig, section, **values):
+    """`rig` with some settings of one section changed."""
+    rig = rig if hasattr(rig, "coils") else load_rig(rig)
+    return rig.model_copy(update={section: getattr(rig, section).model_copy(update=values)})

@@ -6,8 +6,11 @@ from collections.abc import Iterator
 import nidaqmx.errors
 from nidaqmx.error_codes import DAQmxErrors as Code
 
-from opmctl.common.errors import DeviceError
+from opmctl.common.errors import DeviceError, DeviceLost
 
+WATCHDOG_EXPIRED = (Code.CHASSIS_WATCHDOG_TIMER_EXPIRED, Code.WRITE_FAILED_BECAUSE_WATCHDOG_EXPIRED)
+
+_FELL_BEHIND = "The PC fell behind: close other programs, or raise block_ms."
 _MENDS = {
     Code.INVALID_DEVICE_ID: "Compare the device names in the rig file with those in NI MAX.",
     Code.PHYSICAL_CHAN_DOES_NOT_EXIST: "Compare the channel with the module's pin-out.",
@@ -16,12 +19,17 @@ _MENDS = {
         "Lower rate_Hz, or spread the inputs over more modules."
     ),
     Code.PAL_RESOURCE_RESERVED: "Close the program that is using it: LabVIEW, NI MAX or opmctl.",
-    Code.SAMPLES_NO_LONGER_AVAILABLE: "The PC fell behind: close other programs or raise block_ms.",
+    Code.CANT_RESERVE_WATCHDOG_TASK_WHILE_OTHER_TASKS_RESERVED: (
+        "Close the program that is using the chassis, or set watchdog_s = 0."
+    ),
+    Code.SAMPLES_NO_LONGER_AVAILABLE: _FELL_BEHIND,
+    Code.INPUT_FIFO_OVERFLOW_2: _FELL_BEHIND,
+    **dict.fromkeys(WATCHDOG_EXPIRED, "The chassis has set the coils to zero."),
 }
 
 
 @contextlib.contextmanager
-def translated(doing: str) -> Iterator[None]:
+def translated(doing: str, kind: type[DeviceError] = DeviceError) -> Iterator[None]:
     try:
         yield
     except (nidaqmx.errors.DaqNotFoundError, nidaqmx.errors.DaqNotSupportedError):
@@ -32,6 +40,11 @@ def translated(doing: str) -> Iterator[None]:
     except nidaqmx.errors.DaqError as error:
         cause = str(error).strip().split("\n")[0]
         mend = _MENDS.get(error.error_code, "Check the DAQ's cables and power.")
-        raise DeviceError(f"NI error {error.error_code} while {doing}: {cause} {mend}") from None
+        raise kind(f"NI error {error.error_code} while {doing}: {cause} {mend}") from None
     except nidaqmx.errors.Error as error:
-        raise DeviceError(f"NI-DAQmx failed while {doing}: {error}") from None
+        raise kind(f"NI-DAQmx failed while {doing}: {error}") from None
+
+
+def while_running(doing: str) -> contextlib.AbstractContextManager[None]:
+    """Once a scan is under way, any error is worth a fresh start: there is no second take."""
+    return translated(doing, DeviceLost)

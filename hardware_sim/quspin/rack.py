@@ -1,0 +1,98 @@
+"""Each sensor's electronics on a pseudo-terminal, with the faults of a real line. POSIX only."""
+
+import contextlib
+import os
+import termios
+import tty
+from pathlib import Path
+
+import numpy as np
+
+from hardware_sim.basics import random_stream
+from hardware_sim.lab import Lab
+from hardware_sim.quspin.firmware import Firmware
+
+
+class Port:
+    """`path` stays the same when it is unplugged and plugged in again."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.silent = False
+        self._ends: tuple[int, ...] = ()
+        self.plug_in()
+
+    def plug_in(self) -> None:
+        self._ends = os.openpty()
+        tty.setraw(self._ends[1])
+        os.set_blocking(self._ends[0], False)
+        self.path.symlink_to(os.ttyname(self._ends[1]))
+
+    def unplug(self) -> None:
+        self.path.unlink(missing_ok=True)
+        for end in self._ends:
+            os.close(end)
+        self._ends = ()
+
+    def read(self) -> bytes:
+        with contextlib.suppress(BlockingIOError):
+            if self._understood():
+                return os.read(self._ends[0], 1024)
+        return b""
+
+    def write(self, data: bytes) -> None:
+        with contextlib.suppress(BlockingIOError):  # with nobody reading, bytes are lost
+            if self._understood() and not self.silent:
+                os.write(self._ends[0], data)
+
+    def _understood(self) -> bool:
+        return bool(self._ends) and termios.tcgetattr(self._ends[1])[4] == termios.B115200
+
+
+class Rack:
+    """Call `advance` whenever the lab's time has moved. With no `warm_up_s`, sensors start warm."""
+
+    def __init__(
+        self, lab: Lab, folder: Path, warm_up_s: float = 8.0, garbled: float = 0.01
+    ) -> None:
+        """`garbled` is the share of lines that arrive damaged."""
+        self._lab, self._garbled = lab, garbled
+        self._rng = random_stream(lab.seed, "serial lines")
+        self.ports = [Port(folder / f"ttyQ{index}") for index in range(len(lab.equipment.sensors))]
+        self.modules = [Firmware(lab, index, warm_up_s) for index in range(len(self.ports))]
+        self._unsent = [b""] * len(self.ports)
+        self._reports = 0
+
+    def advance(self, *_: object) -> None:
+        onboard = self._lab.sensors.onboard
+        readings = onboard.readings() if onboard.reading_count != self._reports else None
+        self._reports = onboard.reading_count
+        for index, (port, module) in enumerate(zip(self.ports, self.modules, strict=True)):
+            for command in port.read():
+                module.obey(bytes([command]))
+            data, self._unsent[index] = self._unsent[index], b""
+            if readings is not None:
+                data += b"".join(
+                    self._damage(line + b"\r\n") for line in module.report(readings[index])
+                )
+                # USB hands bytes over in packets that know nothing of lines.
+                cut = int(self._rng.integers(len(data) + 1))
+                data, self._unsent[index] = data[:cut], data[cut:]
+            if data:
+                port.write(data)
+
+    def close(self) -> None:
+        for port in self.ports:
+            port.unplug()
+
+    def _damage(self, line: bytes) -> bytes:
+        if self._rng.random() >= self._garbled:
+            return line
+        at = int(self._rng.integers(len(line)))
+        damaged = (
+            line[:at] + line[at + 1 :],
+            line[:at],
+            line[:at] + b"\0" + line[at:],
+            line[:at] + bytes(self._rng.integers(128, 256, 3, dtype=np.uint8)) + line[at:],
+        )
+        return damaged[int(self._rng.integers(len(damaged)))]

@@ -1,0 +1,8 @@
+"""What another package needs to add a DAQ of its own. See docs/backends.md."""
+
+from opmctl.common.errors import DeviceError, DeviceLost
+from opmctl.devices.base import Daq
+from opmctl.rig.schema import Rig
+from opmctl.rig.wiring import inputs
+
+__all__ = ["Daq", "DeviceError", "DeviceLost", "Rig", "inputs"]

@@ -1,0 +1,1 @@
+"""Setting a rig up: writing its file, and checking it against the hardware."""

@@ -1,0 +1,103 @@
+"""A first rig file: a copy of a shipped one, or one drafted from the devices at hand."""
+
+import json
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from opmctl.common.errors import InputError
+from opmctl.common.shipped import locate
+from opmctl.common.text import name_problem, read_text
+from opmctl.devices.ni.survey import Module
+
+_TERMS = ("Bx", "By", "Bz", "dBx/dz", "dBz/dz")
+# Two pairs behind the head: the place, and the direction of Y. Each Z reads along x.
+_REFERENCES = [([-150, y, z], d) for z in (150, -150) for y, d in ((8, [0, 1, 0]), (-8, [0, 0, 1]))]
+
+
+def copy_rig(source: str, target: Path) -> dict[Path, str]:
+    """The files to write: the rig under its new name, and its helmet table if it has one."""
+    path = locate("rig", source)
+    text = re.sub(r"(?m)^name *=.*", lambda _: f"name = {_name(target)}", read_text(path), count=1)
+    if table := re.search(r'(?m)^table *= *("([^"]+)")', text):
+        copy = target.with_suffix(Path(table[2]).suffix)
+        text = text[: table.start(1)] + _quoted(copy.name) + text[table.end(1) :]
+        return {target: text, copy: read_text(path.parent / table[2])}
+    return {target: text}
+
+
+def draft_rig(modules: Sequence[Module], ports: Sequence[str], target: Path) -> dict[Path, str]:
+    readers = [module for module in modules if module.inputs]
+    if not readers:
+        raise InputError(
+            "NI's driver sees no device with analogue inputs. Check the chassis in NI MAX, or "
+            "start from a shipped rig with --from ni-example."
+        )
+    return {target: "\n".join(_lines(modules, readers, ports, target))}
+
+
+def write_new(files: dict[Path, str]) -> None:
+    for path in files:
+        if path.exists():
+            raise InputError(f"{path} exists already, and is left as it is. Choose another name.")
+    for path, text in files.items():
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(text, encoding="utf-8")
+        except OSError as error:
+            raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+
+
+def _lines(
+    modules: Sequence[Module], readers: Sequence[Module], ports: Sequence[str], target: Path
+) -> Iterator[str]:
+    free = [terminal for module in readers for terminal in module.inputs]
+    outputs = [terminal for module in modules for terminal in module.outputs]
+    yield "# A draft. Which sensor is on which wire is a guess: correct it."
+    yield "# Every key is explained in docs/rig-files.md. Found:"
+    yield from (f"#   {module.name}: {module.product}" for module in modules)
+    yield f"#   serial ports with QuSpin's USB bridge: {', '.join(ports) or 'none'}"
+    yield f"format_version = 1\nname = {_name(target)}\n"
+    yield '[daq]\nbackend = "ni"\nrate_Hz = 1200  # at 1000, there is a false line at 77 Hz'
+    mode = "differential" if all(module.simultaneous for module in readers) else "rse"
+    yield f'terminal_mode = "{mode}"  # how the inputs are wired: rse, nrse or differential'
+    limit = min(m.max_rate * (len(m.inputs) if m.simultaneous else 1) for m in readers)
+    yield f"module_limit_kS_per_s = {limit / 1000:g}\nmains_Hz = 50\n"
+    yield "[sensor_defaults]\ngeneration = 2\ngain = 1  # 0.33, 1 or 3\n"
+
+    n_sensors = len(ports) or 5
+    references = _REFERENCES if outputs and n_sensors > 4 and len(free) > 8 else []
+    n_scalp = min(n_sensors - len(references), len(free) - 2 * len(references))
+    serial = [f"serial_port = {_quoted(port)}" for port in ports]
+    serial = serial or ['# serial_port = "COM3"  # without one, you zero it by hand'] * n_sensors
+    yield "# Scalp sensors. Give each a position_mm and a direction, or name a [helmet] table.\n"
+    for index in range(n_scalp):
+        yield f'[[sensors]]\nname = "S{index + 1:02d}"\n{serial.pop(0)}'
+        yield f"axes.Z = {{ input = {_quoted(free.pop(0))} }}\n"
+    if references:
+        yield "# References. Measure where yours are: x the way the subject faces, y up, z right.\n"
+    for number, (position, y_direction) in enumerate(references, start=1):
+        yield f'[[sensors]]\nname = "R{number}"\nrole = "reference"\n{serial.pop(0)}'
+        yield f"position_mm = {position}"
+        yield f"axes.Y = {{ input = {_quoted(free.pop(0))}, direction = {y_direction} }}"
+        yield f"axes.Z = {{ input = {_quoted(free.pop(0))}, direction = [1, 0, 0] }}\n"
+    if free:
+        yield f'[[triggers]]\nname = "TRIG1"\ninput = {_quoted(free[0])}\n'
+
+    if outputs:
+        yield "# The coils are commented out, because only you know what is safe for them."
+        yield "# Fill in each ? from the amplifier's and the coil's documents, then remove the #.\n"
+    for term, output in zip(_TERMS, outputs, strict=False):
+        strength = "nT_per_m_per_mA" if "/" in term else "nT_per_mA"
+        yield f'# [[coils]]\n# name = "{term}"\n# term = "{term}"\n# output = {_quoted(output)}'
+        yield f"# mA_per_V = ?\n# {strength} = ?\n# limit_mA = ?\n# slew_mA_per_s = ?\n"
+
+
+def _name(target: Path) -> str:
+    if problem := name_problem(target.stem):
+        raise InputError(f"{target}: the rig is named after its file, and {problem}.")
+    return _quoted(target.stem)
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)  # a JSON string is also a TOML one

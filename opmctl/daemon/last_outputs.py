@@ -1,0 +1,90 @@
+"""Remembers what is on the outputs, because they hold when this process dies."""
+
+import json
+import logging
+import threading
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from opmctl.common.data import Array
+from opmctl.common.errors import InputError
+from opmctl.common.settings import Settings, read_json, refuse_newer, validate
+from opmctl.rig.checks import terminal_key
+from opmctl.rig.schema import Rig
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+
+
+class _Stored(Settings):
+    format_version: int = FORMAT_VERSION
+    nulled: bool = False
+    # Volts by terminal, so that an edit of the rig file cannot change what it means.
+    volts: dict[str, Annotated[float, Field(ge=-100, le=100)]] = Field(default_factory=dict)
+
+
+class LastOutputs:
+    """The file is written from a thread of its own, so that a slow disk cannot hold up the loop."""
+
+    def __init__(self, path: Path, rig: Rig, from_zero: bool = False) -> None:
+        self._terminals = [terminal_key(coil.output) for coil in rig.coils]
+        stored = _Stored() if from_zero else _load(path)
+        self.volts: Array = np.array([stored.volts.get(name, 0.0) for name in self._terminals])
+        self.nulled = stored.nulled
+        try:
+            path.touch()
+            self._file = path.open("r+b", buffering=0)
+        except OSError as error:
+            raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+        self._length = path.stat().st_size
+        self._changed = threading.Event()
+        self._closing = False
+        self._thread = threading.Thread(target=self._run, name="last outputs", daemon=True)
+        self._thread.start()
+
+    def note(self, volts: Array, nulled: bool) -> None:
+        if nulled != self.nulled or volts.tobytes() != self.volts.tobytes():
+            self.volts, self.nulled = volts, nulled
+            self._changed.set()
+
+    def close(self) -> None:
+        self._closing = True
+        self._changed.set()
+        self._thread.join()
+        self._file.close()
+
+    def _run(self) -> None:
+        closing = warned = False
+        while not closing:
+            self._changed.wait()
+            self._changed.clear()
+            closing = self._closing
+            volts = dict(zip(self._terminals, self.volts.tolist(), strict=True))
+            content = {"format_version": FORMAT_VERSION, "nulled": self.nulled, "volts": volts}
+            # One write over the whole of the old text, which a kill cannot cut in two.
+            text = json.dumps(content).encode().ljust(self._length)
+            self._length = len(text)
+            try:
+                self._file.seek(0)
+                self._file.write(text)
+            except OSError as error:
+                if not warned:
+                    log.warning("Cannot note the coil currents for a restart: %s.", error.strerror)
+                warned = True
+
+
+def _load(path: Path) -> _Stored:
+    if not path.exists() or not path.stat().st_size:
+        return _Stored()
+    try:
+        content = read_json(path)
+        refuse_newer(content, FORMAT_VERSION, path)
+        return validate(_Stored, content, path)
+    except InputError as error:
+        raise InputError(
+            f"{error}\nSo the last coil currents are unknown. To start from zero, add --from-zero."
+        ) from None

@@ -1,0 +1,1 @@
+"""National Instruments DAQs, through the `nidaqmx` package."""

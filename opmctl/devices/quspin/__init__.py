@@ -1,0 +1,1 @@
+"""QuSpin QZFM sensors, through `pyserial`."""
