@@ -24,4 +24,6 @@ def test_the_wheel_carries_the_rigs_and_runs_away_from_the_checkout(tmp_path, po
     assert run("-c", listing).strip().split("|") == [
         str(site / "opmctl" / "config" / "rigs" / path.name) for path in shipped("rig").values()
     ]
-    assert "measuring" in run("-m", "opmctl", "demo", "--duration", "0.5", "--port", str(port))
+    assert "measuring" in run(
+        "-m", "opmctl", "demo", "--headless", "--duration", "0.5", "--port", str(port)
+    )

@@ -1,12 +1,13 @@
 """`opmctl demo`."""
 
-import logging
-import threading
+import os
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from opmctl.cli import options
+from opmctl.cli.console import run_with_view
+from opmctl.console.availability import has_display
 from opmctl.stream.protocol import DEFAULT_PORT
 
 if TYPE_CHECKING:
@@ -28,26 +29,14 @@ def demo(
     ] = None,
 ) -> None:
     """Watch a simulated room being nulled around a nodding head. Needs no hardware."""
-    from opmctl.cli.terminal_view import watch
     from opmctl.daemon.assemble import live_loop
-    from opmctl.daemon.running import run_until_stopped
     from opmctl.rig.load import load_rig
 
-    logging.getLogger("opmctl").setLevel(logging.ERROR)  # the view shows all that the log would
-    with live_loop(load_rig("wearable13"), "nodding", seed, None) as loop:
+    window = not headless and (has_display() or "QT_QPA_PLATFORM" in os.environ)
+    with live_loop(load_rig("wearable13"), "nodding", seed) as loop:
         loop.controller.start("track")
         daemon, port = _on_free_port(loop, duration, port)
-
-        def view() -> None:
-            try:
-                watch(port)
-            finally:
-                daemon.stop()
-
-        viewer = threading.Thread(target=view, name="view", daemon=True)
-        viewer.start()
-        run_until_stopped(daemon)
-        viewer.join(timeout=2)
+        run_with_view(daemon, port, window)
 
 
 def _on_free_port(
@@ -60,7 +49,7 @@ def _on_free_port(
     while True:
         port = candidates.pop(0)
         try:
-            return Daemon(source, Options(port, duration=duration, wait_for_client=2)), port
+            return Daemon(source, Options(port, duration=duration, wait_for_client=10)), port
         except PortInUse:
             if not candidates:
                 raise

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from opmctl import __version__
-from opmctl.cli import commission, demo, remote, replay, serve, simulate
+from opmctl.cli import commission, console, demo, remote, replay, serve, simulate
 from opmctl.cli.output import printable, start_logging
 from opmctl.common.errors import OpmctlError
 
@@ -14,6 +14,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 for command in (
     demo.demo,
     serve.serve,
+    console.console,
     remote.status,
     remote.null,
     remote.zero,
@@ -24,6 +25,7 @@ for command in (
     remote.stop,
     simulate.simulate,
     replay.replay,
+    remote.playback,
     commission.init,
     commission.doctor,
 ):

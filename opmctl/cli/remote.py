@@ -10,10 +10,11 @@ from opmctl.cli.options import AsJson, Participant, Port, Run, Task
 from opmctl.cli.output import print_json, printable, some_of
 from opmctl.common.data import Json
 from opmctl.common.errors import InputError, OpmctlError
+from opmctl.common.stages import RESTING
 from opmctl.stream.client import Client
 from opmctl.stream.protocol import DEFAULT_PORT
 
-_RESTING = ("off", "hold", "track", "manual", "fault", "waiting")
+_RESTING = (*RESTING, "waiting")
 
 Wait = Annotated[bool, typer.Option("--wait", help="Return when it has finished, not at once.")]
 
@@ -106,6 +107,26 @@ def confirm(
     pairs = (reading.rpartition("=") for reading in readings or [])
     with Client(port) as client:
         _follow(client, client.confirm({name: _number(text) for name, _, text in pairs}), wait=True)
+
+
+def playback(
+    action: Annotated[Literal["pause", "play", "seek", "speed", "loop", "once"], typer.Argument()],
+    value: Annotated[
+        str, typer.Argument(help="Seconds for seek; a factor, or max, for speed.")
+    ] = "",
+    port: Port = DEFAULT_PORT,
+) -> None:
+    """Steer a replay that is running."""
+    with Client(port) as client:
+        if action == "seek":
+            now = client.playback(position_s=_number(value))
+        elif action == "speed":
+            now = client.playback(speed="max" if value == "max" else _number(value))
+        elif action in ("loop", "once"):
+            now = client.playback(loop=action == "loop")
+        else:
+            now = client.playback(paused=action == "pause")
+    print("At {position_s:.1f} of {length_s:.1f} s.".format(**now["playback"]))
 
 
 def stop(port: Port = DEFAULT_PORT) -> None:

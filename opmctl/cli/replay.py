@@ -2,14 +2,17 @@
 
 import logging
 import math
+import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from opmctl.cli import options
+from opmctl.cli.console import run_with_view
 from opmctl.cli.output import print_json
 from opmctl.common.errors import InputError
+from opmctl.console.availability import has_display
 from opmctl.stream.protocol import DEFAULT_PORT
 
 log = logging.getLogger(__name__)
@@ -23,6 +26,10 @@ def replay(
     wait: Annotated[
         bool, typer.Option("--wait", help="Start only once a client has connected.")
     ] = False,
+    start: Annotated[float, typer.Option(metavar="S", help="Begin this far in.")] = 0.0,
+    loop: Annotated[bool, typer.Option("--loop", help="Go round until it is stopped.")] = False,
+    paused: Annotated[bool, typer.Option("--paused", help="Begin halted.")] = False,
+    headless: Annotated[bool, typer.Option("--headless", help="Do not open the console.")] = False,
     out: options.Out = None,
     port: options.Port = DEFAULT_PORT,
     as_json: options.AsJson = False,
@@ -37,13 +44,19 @@ def replay(
     factor = _parse_speed(speed)
     recording = open_recording(path)
     layout = recording.layout
+    window = has_display() and factor is not None and not (headless or out or as_json)
+    source = Playback(recording, path.name, factor)
+    source.looping, source.paused = loop, paused
+    source.stays_at_end = window and sys.stdin.isatty()  # a script expects it to end
+    if start:
+        source.seek(start)
     settings = Options(
         port,
         out or Path("recordings"),
         Label(task="replay") if out else None,
-        wait_for_client=math.inf if wait else _LEAD_IN_S,
+        wait_for_client=math.inf if wait or window else _LEAD_IN_S,
     )
-    daemon = Daemon(Playback(recording, path.name, factor), settings)
+    daemon = Daemon(source, settings)
     log.info(
         "Playing %.1f s of %d channels at %.7g Hz, on port %d%s.",
         recording.n_samples / layout.sfreq,
@@ -52,10 +65,10 @@ def replay(
         port,
         ", once a client connects" if wait else "",
     )
-    run_until_stopped(daemon)
+    run_with_view(daemon, port, window) if window else run_until_stopped(daemon)
     if as_json:
         played = {key: daemon.status()[key] for key in ("sfreq", "samples", "lost_samples")}
-        copy = daemon.last_recording
+        copy = daemon.desk.last_path
         print_json({**played, "recording": str(copy) if copy else None})
 
 

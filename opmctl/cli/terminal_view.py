@@ -1,6 +1,5 @@
 """A live view of a daemon in the terminal: stage, residuals, currents and saturation."""
 
-import contextlib
 import math
 from collections.abc import Iterator
 
@@ -12,33 +11,17 @@ from rich.text import Text
 from opmctl.cli.output import printable, some_of
 from opmctl.cli.remote import residuals_line
 from opmctl.common.data import MILLI, Json
-from opmctl.common.errors import OpmctlError
+from opmctl.common.stages import in_words
 from opmctl.stream.client import Client
 
-_STAGES = {
-    "off": "Coils off",
-    "warming": "Warming the sensors up",
-    "waiting": "Waiting for the operator",
-    "checking": "Checking the stored calibration",
-    "measuring": "Measuring what each coil does",
-    "nulling": "Nulling the room",
-    "zeroing": "Zeroing the sensors",
-    "calibrating": "Calibrating the sensors",
-    "verifying": "Checking the references' analogue outputs",
-    "manual": "Coils set by hand",
-    "hold": "Nulled: holding the currents",
-    "track": "Nulled: tracking drift",
-    "ramping": "Ramping the coils down",
-    "fault": "Nulling failed",
-}
 _BAR_WIDTH = 28
 _DECADES = (-2.0, 1.5)  # of nT: from 10 pT to 32 nT
 
 
-def watch(port: int) -> None:
-    """Until the daemon stops. If it fails, saying so is left to whoever runs it."""
+def watch(client: Client, port: int) -> None:
+    """Until the daemon stops."""
     console = Console()
-    with Client(port) as client, contextlib.suppress(OpmctlError, BrokenPipeError):
+    with client:
         statuses = (item for item in client.stream() if isinstance(item, dict))
         if not console.is_terminal or console.is_dumb_terminal:
             return _print_lines(statuses)
@@ -63,7 +46,7 @@ def _print_lines(statuses: Iterator[Json]) -> None:
 
 def render(info: Json, status: Json, port: int) -> RenderableType:
     state: str = status["state"]
-    stage = Text(_STAGES.get(state, state), "bold green" if state in ("hold", "track") else "bold")
+    stage = Text(in_words(state), "bold green" if state in ("hold", "track") else "bold")
     if status["progress"]:
         stage.append(f"  {status['progress']:.0%}")
     seconds = status["samples"] / status["sfreq"]

@@ -1,7 +1,6 @@
 """Checks that leave the coils and the sensors as they are."""
 
 import contextlib
-import shutil
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -17,7 +16,7 @@ from opmctl.devices.ni import survey
 from opmctl.devices.ni.daq import NiDaq
 from opmctl.devices.quspin import lines
 from opmctl.devices.quspin.ports import open_port
-from opmctl.recording.fil import SAMPLE_TYPE
+from opmctl.recording.disk import nearest_existing, seconds_left
 from opmctl.rig.checks import module_of, terminal_key
 from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import inputs
@@ -52,16 +51,13 @@ def check_rate(rig: Rig) -> Finding:
 
 def check_disk(rig: Rig, folder: Path) -> Finding:
     folder = folder.expanduser().resolve()
-    existing = next(path for path in (folder, *folder.parents) if path.exists())
     try:
-        tempfile.TemporaryFile(dir=existing).close()
-        free = shutil.disk_usage(existing).free
+        tempfile.TemporaryFile(dir=nearest_existing(folder)).close()
+        hours = seconds_left(folder, len(inputs(rig)) + len(rig.coils), rig.daq.rate_Hz) / 3600
     except OSError as error:
         return Finding(
             "disk", "fail", f"Cannot write in {folder}: {error.strerror}. Use --data-dir."
         )
-    per_second = (len(inputs(rig)) + len(rig.coils)) * SAMPLE_TYPE.itemsize * rig.daq.rate_Hz
-    hours = free / per_second / 3600
     room = f"{folder} has room for {hours:.1f} hours."
     if hours < 2:
         return Finding("disk", "fail" if hours < 0.25 else "warn", f"{room} Free some space.")

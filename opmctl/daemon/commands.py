@@ -7,10 +7,11 @@ from typing import Annotated, Any, Literal, Protocol
 from pydantic import Field
 
 from opmctl.common.data import Json
-from opmctl.common.errors import InputError, OpmctlError, suggest
+from opmctl.common.errors import CommandRefused, InputError, OpmctlError, suggest
 from opmctl.common.settings import Settings, validate
 from opmctl.daemon.control_thread import Order
-from opmctl.daemon.source import Live
+from opmctl.daemon.playback import Playback
+from opmctl.daemon.source import Source
 from opmctl.recording.manifest import Label
 from opmctl.rig.schema import Gain, NonNegative
 from opmctl.stream import protocol
@@ -24,6 +25,8 @@ class Target(Protocol):
     def info(self) -> Json: ...
     def status(self) -> Json: ...
     def mark(self, text: str) -> Json: ...
+    def acknowledge(self) -> Json: ...
+    def log(self) -> Json: ...
     def stop(self) -> Json: ...
     async def set_bad(self, channels: list[str], bad: bool) -> Json: ...
     async def order(self, order: Order) -> Json: ...
@@ -35,8 +38,8 @@ class Null(Settings):
     action: Literal["start", "hold", "track", "off"]
     recalibrate: bool = False
 
-    def apply(self, live: Live) -> None:
-        controller = live.controller
+    def apply(self, source: Source) -> None:
+        controller = source.live.controller
         if self.action == "start":
             controller.start(recalibrate=self.recalibrate)
         elif self.action == "off":
@@ -67,13 +70,30 @@ class Pid(Settings):
     ki_per_s: NonNegative | None = None
     kd_s: NonNegative | None = None
 
-    def apply(self, live: Live) -> None:
-        live.controller.set_gains(self.model_dump(exclude_none=True))
+    def apply(self, source: Source) -> None:
+        source.live.controller.set_gains(self.model_dump(exclude_none=True))
 
 
 class Bad(Settings):
     channels: Annotated[list[str], Field(min_length=1)]
     bad: bool = True
+
+
+class Play(Settings):
+    paused: bool | None = None
+    loop: bool | None = None
+    speed: Annotated[float, Field(ge=0.001, le=1000)] | Literal["max"] | None = None
+    position_s: float | None = None
+
+    def apply(self, source: Source) -> None:
+        if not isinstance(source, Playback):
+            raise CommandRefused("This daemon is not playing a recording back.")
+        if self.position_s is not None:
+            source.seek(self.position_s)
+        if self.speed is not None:
+            source.speed = None if self.speed == "max" else self.speed
+        source.paused = source.paused if self.paused is None else self.paused
+        source.looping = source.looping if self.loop is None else self.loop
 
 
 Handler = Callable[[Target, Any], Json | Awaitable[Json]]
@@ -82,25 +102,28 @@ COMMANDS: dict[str, tuple[type[Settings], Handler]] = {
     "info": (Settings, lambda daemon, _: daemon.info()),
     "status": (Settings, lambda daemon, _: daemon.status()),
     "null": (Null, lambda daemon, null: daemon.order(null.apply)),
-    "zero": (Settings, lambda daemon, _: daemon.order(lambda live: live.controller.zero())),
+    "zero": (Settings, lambda daemon, _: daemon.order(lambda s: s.live.controller.zero())),
     "sensors_start": (
         Settings,
-        lambda daemon, _: daemon.order(lambda live: live.controller.start_sensors()),
+        lambda daemon, _: daemon.order(lambda s: s.live.controller.start_sensors()),
     ),
     "gain": (
         SetGain,
-        lambda daemon, a: daemon.order(lambda live: live.set_gain(a.gain, a.sensors)),
+        lambda daemon, a: daemon.order(lambda s: s.live.set_gain(a.gain, a.sensors)),
     ),
     "confirm": (
         Confirm,
-        lambda daemon, a: daemon.order(lambda live: live.controller.confirm(a.applied_nT)),
+        lambda daemon, a: daemon.order(lambda s: s.live.controller.confirm(a.applied_nT)),
     ),
     "currents": (
         Currents,
-        lambda daemon, a: daemon.order(lambda live: live.controller.set_currents(a.coil_mA)),
+        lambda daemon, a: daemon.order(lambda s: s.live.controller.set_currents(a.coil_mA)),
     ),
     "pid": (Pid, lambda daemon, pid: daemon.order(pid.apply)),
     "bad": (Bad, lambda daemon, a: daemon.set_bad(a.channels, a.bad)),
+    "acknowledge": (Settings, lambda daemon, _: daemon.acknowledge()),
+    "log": (Settings, lambda daemon, _: daemon.log()),
+    "playback": (Play, lambda daemon, play: daemon.order(play.apply)),
     "stop": (Settings, lambda daemon, _: daemon.stop()),
     "record_start": (Label, lambda daemon, label: daemon.start_recording(label)),
     "record_stop": (Settings, lambda daemon, _: daemon.stop_recording()),

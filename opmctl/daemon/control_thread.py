@@ -7,9 +7,9 @@ from concurrent.futures import Future
 
 from opmctl.common.errors import CommandRefused, OpmctlError
 from opmctl.daemon.handoff import Handoff
-from opmctl.daemon.source import Live, Source, Tick
+from opmctl.daemon.source import Source, Tick
 
-Order = Callable[[Live], None]
+Order = Callable[[Source], None]
 
 
 class ControlThread:
@@ -80,7 +80,7 @@ class ControlThread:
         if not future.set_running_or_notify_cancel():
             return []
         try:
-            order(self._source.live)
+            order(self._source)
         except OpmctlError as error:
             future.set_exception(error)
             return []

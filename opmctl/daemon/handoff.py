@@ -21,16 +21,19 @@ class Handoff:
     def crowded(self) -> bool:
         return self._bytes > self._capacity // 4
 
-    def put(self, tick: Tick) -> None:
-        """Never waits. When full it drops the samples, which shows as a gap, but no event."""
+    @property
+    def count(self) -> int:
+        return len(self._ticks)
+
+    def put(self, tick: Tick) -> bool:
+        """Never waits. When full it drops the samples, but no event, and returns False."""
         with self._changed:
-            if self._bytes > self._capacity:
-                if not tick.events:
-                    return
-                tick = replace(tick, block=None)
-            self._ticks.append(tick)
-            self._bytes += _OVERHEAD + (tick.block.data.nbytes if tick.block else 0)
-            self._changed.notify_all()
+            room = self._bytes <= self._capacity
+            if room or tick.events:
+                self._ticks.append(tick if room else replace(tick, block=None))
+                self._bytes += _OVERHEAD + (tick.block.data.nbytes if room and tick.block else 0)
+                self._changed.notify_all()
+            return room
 
     def take(self, wait: bool = False) -> list[Tick]:
         """All that is queued. With `wait`, that is empty only once it is closed."""

@@ -1,8 +1,12 @@
-"""The events that an operator at a terminal wants to read."""
+"""The events that an operator wants to read."""
 
 import logging
+from collections import deque
+from datetime import datetime
+from pathlib import Path
 
-from opmctl.common.data import Event
+from opmctl.common.data import Event, Json
+from opmctl.common.stages import in_words
 
 log = logging.getLogger(__name__)
 
@@ -20,7 +24,28 @@ _LINES = {
 }
 
 
-def log_event(event: Event, sfreq: float) -> None:
-    if event.kind in _LINES:
-        level, line = _LINES[event.kind]
-        log.log(level, "%7.1f s  %s", event.sample / sfreq, line.format(**event.details))
+class Logbook:
+    """Goes to the terminal, and is kept so that every console shows the same, however late."""
+
+    def __init__(self, sfreq: float) -> None:
+        self._sfreq = sfreq
+        self.entries: deque[Json] = deque(maxlen=200)
+        self.count = 0
+
+    def note(self, event: Event) -> None:
+        if event.kind in _LINES:
+            level, line = _LINES[event.kind]
+            details = dict(event.details)
+            log.log(level, "%7.1f s  %s", event.sample / self._sfreq, line.format(**details))
+            # A console has little room, and shows the state in words everywhere else.
+            details["path"] = Path(details.get("path", "")).name
+            text = in_words(details["state"]) if event.kind == "state" else line.format(**details)
+            self.count += 1
+            self.entries.append(
+                {
+                    "sample": event.sample,
+                    "time": datetime.now().astimezone().isoformat(timespec="seconds"),
+                    "alarm": level >= logging.WARNING,
+                    "text": text[:500],
+                }
+            )

@@ -8,7 +8,7 @@ import numpy as np
 from opmctl.common.data import MILLI, NANO, Array, Event, Json, Layout
 from opmctl.daemon.source import Tick
 from opmctl.nulling.bench import State, tolerances
-from opmctl.nulling.controller import NullingStatus
+from opmctl.nulling.controller import AT_REST, NullingStatus
 from opmctl.rig.schema import Rig
 from opmctl.rig.terms import is_gradient
 from opmctl.signal.saturation import Saturation
@@ -25,6 +25,7 @@ class Monitor:
         self._coil_rows = layout.picks("coil")
         self._last_sample: Array = np.zeros(len(layout.channels))
         self._sensor_names = [sensor.name for sensor in rig.sensors] if rig else []
+        self._playback: Json | None = None
         self._bad: set[str] = set()
         self._calibration: Event | None = None
         self.nulling = NullingStatus(State.OFF if rig else "replay")
@@ -32,10 +33,10 @@ class Monitor:
         self.lost_samples = 0
         self.alarms: dict[str, str] = {}
 
-    def observe(self, tick: Tick) -> Tick:
+    def observe(self, tick: Tick, recording: bool = False) -> Tick:
         """The same tick, with the events that its samples show added."""
         events = list(tick.events)
-        self.nulling = tick.nulling
+        self.nulling, self._playback = tick.nulling, tick.playback or self._playback
         for event in events:
             if event.kind == "gain":
                 self._saturation.set_limits(event.details["limits"])
@@ -46,6 +47,9 @@ class Monitor:
             self.samples = block.end
             self._last_sample = block.data[:, -1]
             events += self._saturation.update(block, tick.nulling.blinded)
+            # Saturation is expected while the coils are being moved, unless it spoils a recording.
+            if recording or tick.nulling.state in (*AT_REST, "replay"):
+                self._saturation.latch()
             events += self._triggers.update(block)
         for event in events:
             if event.kind == "alarm":
@@ -58,6 +62,9 @@ class Monitor:
                 change = self._bad.update if event.details["bad"] else self._bad.difference_update
                 change(event.details["channels"])
         return replace(tick, events=events)
+
+    def acknowledge(self) -> None:
+        self._saturation.acknowledge()
 
     def standing_events(self) -> list[Event]:
         """Earlier events that still hold, for a recording that starts now."""
@@ -101,7 +108,9 @@ class Monitor:
             "coil_mA": _by_name(self._layout.names("coil"), currents, 6),
             "saturated": self._saturation.saturated,
             "range_used": _by_name(self._saturation.names, self._saturation.range_used, 3),
+            "latched": self._saturation.latched,
             "bad": sorted(self._bad),
+            "playback": self._playback,
             "sensors": dict(zip(self._sensor_names, map(str, nulling.sensors), strict=False)),
             "pid": nulling.gains.model_dump() if nulling.gains and self._terms else None,
             "prompt": asdict(nulling.prompt) if nulling.prompt else None,

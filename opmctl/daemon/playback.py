@@ -1,9 +1,11 @@
 """A recording as a source: its samples, marks and gaps, as they were."""
 
-from collections import deque
+import bisect
+import time
 from collections.abc import Iterator
+from dataclasses import replace
 
-from opmctl.common.data import Block, Json
+from opmctl.common.data import Block, Event, Json
 from opmctl.common.errors import CommandRefused, InputError
 from opmctl.common.pacing import Pacer
 from opmctl.daemon.source import Live, Tick
@@ -11,9 +13,12 @@ from opmctl.nulling.controller import NullingStatus
 from opmctl.recording.base import Recording
 
 _STATUS = NullingStatus("replay")
+_IDLE_S = 0.02
 
 
 class Playback:
+    """The stream's sample numbers count on through a seek or a loop, so that neither is a gap."""
+
     can_wait = True
     rig = None
 
@@ -22,13 +27,16 @@ class Playback:
         self._recording = recording
         self.layout = recording.layout
         self.provenance: Json = {"kind": "replay", "file": name}
-        self._speed = speed
-        self._block_size = max(1, round(self.layout.sfreq * min(0.02 * (speed or 10), 0.2)))
+        self.speed = speed
+        self.paused = self.looping = False
+        self.stays_at_end = False  # for a viewer, who may want to go back
         self._pacer = Pacer()
-        self._next = 0
+        self._position = 0  # in the file
+        self._shift = 0  # from there to the stream
+        self._news: list[Event] = []
         # Trigger edges and saturation are found in the samples again, as they are when live.
-        self._marks = deque(event for event in recording.events if event.kind in ("mark", "bad"))
-        self._gaps = deque(event for event in recording.events if event.kind == "gap")
+        self._marks = [event for event in recording.events if event.kind in ("mark", "bad")]
+        self._gaps = [event for event in recording.events if event.kind == "gap"]
 
     @property
     def live(self) -> Live:
@@ -37,26 +45,68 @@ class Playback:
     def start(self) -> None:
         """There is no clock to start."""
 
+    def seek(self, seconds: float) -> None:
+        length = self._recording.n_samples / self.layout.sfreq
+        if not 0 <= seconds <= length:
+            raise CommandRefused(f"The recording runs from 0 to {length:.3f} s.")
+        target = round(seconds * self.layout.sfreq)
+        self._shift += self._position - target
+        self._position = target
+        self._news.append(Event(target + self._shift, "seek", {"position_s": seconds}))
+
     def step(self) -> Tick | None:
-        before = start = self._next
-        while self._gaps and self._gaps[0].sample <= start:
-            gap = self._gaps.popleft()
-            start = max(start, gap.sample + gap.details["n_samples"])
-        total = self._recording.n_samples
-        if start >= total:
-            return None
-        stop = min(start + self._block_size, self._gaps[0].sample if self._gaps else total, total)
-        try:
-            block = Block(start, self._recording.read(start, stop))
-        except (OSError, ValueError) as error:
-            raise InputError(f"The recording can no longer be read: {error}") from None
-        marks = []
-        while self._marks and (self._marks[0].sample < stop or stop == total):
-            marks.append(self._marks.popleft())
-        self._next = stop
-        if self._speed:
-            self._pacer.wait((stop - before) / self.layout.sfreq / self._speed)
-        return Tick(block, marks, _STATUS)
+        if self._position >= self._recording.n_samples and not self.paused:
+            if self.looping and self._recording.n_samples:
+                self.seek(0)
+            elif not self.stays_at_end:
+                return None
+        block = None
+        if self.paused or self._position >= self._recording.n_samples:
+            self._pacer = Pacer()
+            time.sleep(_IDLE_S)
+        else:
+            block = self._next_block()
+        events, self._news = self._news, []
+        return Tick(block, events, _STATUS, self._status())
 
     def wind_down(self) -> Iterator[Tick]:
         return iter(())
+
+    def _next_block(self) -> Block | None:
+        sfreq, total = self.layout.sfreq, self._recording.n_samples
+        before = start = self._position
+        stop = total
+        for gap in self._gaps:
+            if gap.sample > start:
+                stop = min(gap.sample, total)
+                break
+            start = max(start, gap.sample + gap.details["n_samples"])
+        size = max(1, round(sfreq * min(0.02 * (self.speed or 5), 0.1)))
+        self._position = stop = min(start + size, stop)
+        first, last = (
+            bisect.bisect_left(self._marks, n, key=lambda e: e.sample) for n in (before, stop)
+        )
+        marks = self._marks[first : None if stop == total else last]
+        self._news += [replace(mark, sample=mark.sample + self._shift) for mark in marks]
+        try:
+            block = (
+                Block(start + self._shift, self._recording.read(start, stop))
+                if start < stop
+                else None
+            )
+        except (OSError, ValueError) as error:
+            raise InputError(f"The recording can no longer be read: {error}") from None
+        if self.speed:
+            self._pacer.wait((stop - before) / sfreq / self.speed)
+        else:
+            self._pacer = Pacer()
+        return block
+
+    def _status(self) -> Json:
+        return {
+            "position_s": self._position / self.layout.sfreq,
+            "length_s": self._recording.n_samples / self.layout.sfreq,
+            "speed": self.speed or "max",
+            "paused": self.paused,
+            "loop": self.looping,
+        }

@@ -3,10 +3,13 @@
 import contextlib
 import threading
 import time
+from collections.abc import Iterator
+from concurrent.futures import Future
 from dataclasses import replace
 from pathlib import Path
 
 from opmctl.common.data import Block
+from opmctl.common.errors import InputError
 from opmctl.daemon.handoff import Handoff
 from opmctl.daemon.source import Source, Tick
 from opmctl.recording.manifest import Label
@@ -44,45 +47,62 @@ class Recorder:
 
     def __init__(self, source: Source, parent: Path, label: Label, first_sample: int) -> None:
         self.ticks = Handoff()
+        self.label = label
+        self.first_sample = self.end = first_sample
+        self.opened: Future[Path] = Future()
+        self.closed: Future[None] = Future()
         self.path: Path | None = None
         self.failure: str | None = None
         self._arguments = source, parent, label, first_sample
-        self._end = first_sample
-        self._thread = threading.Thread(name="recorder")
+        for future in (self.opened, self.closed):
+            future.set_running_or_notify_cancel()
+        # A disk that never answers must not keep the process alive.
+        threading.Thread(target=self._run, name="recorder", daemon=True).start()
 
-    def open(self) -> None:
-        """Create the files and start writing. Waits for the disk."""
-        writer = new_writer(*self._arguments)
-        self.path = writer.files.folder
-        self._thread = threading.Thread(target=self._run, args=(writer,), name="recorder")
-        self._thread.start()
+    def put(self, tick: Tick) -> bool:
+        """False if there was no room for its samples."""
+        taken = self.ticks.put(tick)
+        if taken and tick.block:
+            self.end = tick.block.end
+        return taken
 
-    def put(self, tick: Tick) -> None:
-        if tick.block:
-            self._end = tick.block.end
-        self.ticks.put(tick)
-
-    def close(self) -> None:
-        """Write what is queued, and close the files. Waits for the disk."""
-        self.ticks.close()
-        if self._thread.is_alive():
-            self._thread.join()
-
-    def _run(self, writer: Writer) -> None:
-        synced = time.monotonic()
+    def _run(self) -> None:
         try:
+            writer = new_writer(*self._arguments)
+        except InputError as error:
+            self.opened.set_exception(error)
+        else:
+            self.path = writer.files.folder
+            self.opened.set_result(self.path)
+            self._write(writer)
+        finally:
+            self.ticks.close()
+            self.closed.set_result(None)
+
+    def _write(self, writer: Writer) -> None:
+        finished = threading.Event()
+        syncer = threading.Thread(target=self._sync, args=(writer, finished), daemon=True)
+        syncer.start()
+        with self._noting_failure():
             while ticks := self.ticks.take(wait=True):
                 for tick in ticks:
                     write_tick(writer, tick)
-                if time.monotonic() - synced > _SYNC_INTERVAL_S:
-                    writer.sync()
-                    synced = time.monotonic()
-            writer.fill_to(self._end)
+        finished.set()
+        syncer.join()
+        with self._noting_failure():
             writer.close()
+
+    def _sync(self, writer: Writer, finished: threading.Event) -> None:
+        """Apart from the writing, or a slow sync would leave samples where a kill loses them."""
+        due = time.monotonic()
+        with self._noting_failure():
+            while not finished.wait(max((due := due + _SYNC_INTERVAL_S) - time.monotonic(), 0.1)):
+                writer.sync()
+
+    @contextlib.contextmanager
+    def _noting_failure(self) -> Iterator[None]:
+        try:
+            yield
         except Exception as error:  # noqa: BLE001 - whatever it was, the operator must hear of it
             cause = error.strerror if isinstance(error, OSError) else repr(error)
-            self.failure = f"The recording in {self.path} has stopped: {cause}."
-            with contextlib.suppress(OSError, ValueError):
-                writer.close()
-        finally:
-            self.ticks.close()
+            self.failure = self.failure or cause

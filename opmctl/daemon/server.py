@@ -1,7 +1,6 @@
 """The daemon: takes ticks from the control thread to clients and disk, and commands back."""
 
 import asyncio
-import contextlib
 import math
 from collections.abc import Coroutine, Sequence
 from dataclasses import dataclass
@@ -10,12 +9,14 @@ from pathlib import Path
 
 from opmctl.common.data import Event, Json
 from opmctl.common.errors import CommandRefused, InputError, OpmctlError, suggest
+from opmctl.daemon.background import in_thread
 from opmctl.daemon.calibration_file import save_calibration
 from opmctl.daemon.commands import answer
 from opmctl.daemon.control_thread import ControlThread, Order
-from opmctl.daemon.logbook import log_event
+from opmctl.daemon.logbook import Logbook
 from opmctl.daemon.monitor import Monitor
-from opmctl.daemon.recorder import Recorder, cut_at
+from opmctl.daemon.recorder import cut_at
+from opmctl.daemon.recording_desk import RecordingDesk
 from opmctl.daemon.source import Source, Tick
 from opmctl.recording.manifest import Label
 from opmctl.stream import protocol
@@ -47,15 +48,14 @@ class Daemon:
         sfreq = source.layout.sfreq
         self._end = math.inf if options.duration is None else round(options.duration * sfreq)
         self._control = ControlThread(source, self._end, self._wake)
-        self._recorder: Recorder | None = None
-        self._recording_lock = asyncio.Lock()
+        self.desk = RecordingDesk(source, self._monitor, options.data_folder, self._announce)
+        self._logbook = Logbook(sfreq)
         self._news = asyncio.Event()
         self._stop_asked = False
         self._loop: asyncio.AbstractEventLoop | None = None
         self._tasks: set[asyncio.Task[None]] = set()
         self._marked_bad: set[str] = set()
         self._version = version("opmctl")
-        self.last_recording: Path | None = None
         block_bytes = (
             8 * len(source.layout.channels) * (source.rig.block_size if source.rig else 30)
         )
@@ -75,6 +75,7 @@ class Daemon:
             if self._options.record:
                 await self.start_recording(self._options.record)
             self._spawn(self._take_requests())
+            self._spawn(self.desk.watch_disk())
             await self._wait_for_client()
             self._spawn(self._send_status())
             self._control.start()
@@ -95,13 +96,19 @@ class Daemon:
         }
 
     def status(self) -> Json:
-        path = self._recorder and self._recorder.path
-        return {**self._monitor.status(), "recording": str(path) if path else None}
+        return {**self._monitor.status(), **self.desk.status(), "log_count": self._logbook.count}
+
+    def log(self) -> Json:
+        return {"entries": list(self._logbook.entries)}
+
+    def acknowledge(self) -> Json:
+        self._monitor.acknowledge()
+        return self.status()
 
     def mark(self, text: str) -> Json:
         self._drain()
         self._announce("mark", text=text)
-        return {"sample": self._monitor.samples, "recorded": self._recorder is not None}
+        return {"sample": self._monitor.samples, "recorded": self.desk.recording}
 
     async def set_bad(self, channels: list[str], bad: bool) -> Json:
         known = self._source.layout.names("meg", "ref")
@@ -113,7 +120,7 @@ class Daemon:
             () if bad else channels
         )
         if self._source.rig:
-            return await self.order(lambda live: live.controller.leave_out(marked))
+            return await self.order(lambda source: source.live.controller.leave_out(marked))
         return self.status()
 
     async def order(self, order: Order) -> Json:
@@ -126,42 +133,13 @@ class Daemon:
         return self.status()
 
     async def start_recording(self, label: Label) -> Json:
-        async with self._recording_lock:
-            if self._recorder:
-                raise CommandRefused(
-                    f"Already recording to {self._recorder.path}. Stop that first."
-                )
-            if self._monitor.samples >= self._end:
-                raise CommandRefused("The daemon is stopping.")
-            first = self._monitor.samples
-            recorder = Recorder(self._source, self._options.data_folder, label, first)
-            recorder.put(Tick(None, self._monitor.standing_events(), self._monitor.nulling))
-            self._recorder = recorder
-            try:
-                await asyncio.to_thread(recorder.open)
-            except BaseException:
-                self._recorder = None
-                recorder.close()
-                raise
-            self.last_recording = recorder.path
-            if "recording" in self._monitor.alarms:
-                self._announce("alarm_cleared", name="recording")
-            self._publish(Event(first, "recording_start", {"path": str(recorder.path)}))
-            return {"path": str(recorder.path), "first_sample": first}
+        if self._monitor.samples >= self._end > 0:
+            raise CommandRefused("The daemon is stopping.")
+        return await self.desk.start(label)
 
     async def stop_recording(self) -> Json:
-        async with self._recording_lock:
-            if self._recorder is None:
-                raise CommandRefused('Not recording. Start with "opmctl record start".')
-            self._drain()
-            recorder, self._recorder = self._recorder, None
-            last = int(min(self._monitor.samples, self._end))
-            await asyncio.to_thread(recorder.close)
-            self._publish(Event(last, "recording_stop", {"path": str(recorder.path)}))
-            if recorder.failure:
-                self._announce("alarm", name="recording", message=recorder.failure)
-                raise CommandRefused(recorder.failure)
-            return {"path": str(recorder.path)}
+        self._drain()
+        return await self.desk.stop()
 
     async def _relay(self) -> None:
         while True:
@@ -173,10 +151,8 @@ class Daemon:
                 # The ramp down is streamed, but it is no part of the scan.
                 self._end = min(self._end, self._monitor.samples)
                 self._control.stop()
-            if self._recorder and self._recorder.failure:
-                await self._end_recording()
-            if self._recorder and self._source.can_wait and self._recorder.ticks.crowded:
-                await asyncio.to_thread(self._recorder.ticks.wait_for_room)
+            if self._source.can_wait:
+                await self.desk.wait_for_room()
             await self._news.wait()
             self._news.clear()
 
@@ -185,9 +161,7 @@ class Daemon:
             self._deliver(tick)
 
     def _deliver(self, tick: Tick) -> None:
-        tick = self._monitor.observe(tick)
-        if self._recorder:
-            self._recorder.put(cut_at(tick, self._end))
+        tick = self._monitor.observe(tick, self.desk.recording)
         if tick.block:
             self._sockets.publish_block(tick.block)
         for event in tick.events:
@@ -196,6 +170,7 @@ class Daemon:
                 self._spawn(self._store(event.details["calibration"]))
             elif event.kind == "gain":
                 self._sockets.publish(protocol.INFO, self.info())
+        self.desk.put(cut_at(tick, self._end))
 
     def _announce(self, kind: str, **details: object) -> None:
         event = Event(self._monitor.samples, kind, details)
@@ -203,12 +178,12 @@ class Daemon:
 
     def _publish(self, event: Event) -> None:
         self._sockets.publish_event(event)
-        log_event(event, self._source.layout.sfreq)
+        self._logbook.note(event)
 
     async def _store(self, calibration: Json) -> None:
         if path := self._options.calibration_path:
             try:
-                await asyncio.to_thread(save_calibration, path, calibration)
+                await in_thread(lambda: save_calibration(path, calibration))
             except InputError as error:
                 self._announce("alarm", name="calibration_file", message=str(error))
 
@@ -245,16 +220,11 @@ class Daemon:
             self._spawn(serve(*await self._sockets.next_request()))
             await asyncio.sleep(0)  # a flood of requests must leave turns for the stream
 
-    async def _end_recording(self) -> None:
-        # Having no recording is fine here, and a failed one has raised its own alarm.
-        with contextlib.suppress(CommandRefused):
-            await self.stop_recording()
-
     async def _shut_down(self, error: BaseException | None) -> BaseException | None:
         try:
             self._control.stop()
             self._control.join()
-            await self._end_recording()
+            await self.desk.finish()
             error = error or self._control.error
             if error is None and (failure := self._monitor.alarms.get("recording")):
                 error = OpmctlError(failure)

@@ -15,7 +15,7 @@ from hardware_sim.scenario import Scenario
 from opmctl.common.data import NANO, Json
 from opmctl.common.errors import OpmctlError
 from opmctl.daemon.calibration_file import load_calibration, save_calibration
-from opmctl.daemon.logbook import log_event
+from opmctl.daemon.logbook import Logbook
 from opmctl.daemon.loop import Loop
 from opmctl.daemon.monitor import Monitor
 from opmctl.daemon.recorder import cut_at, new_writer, write_tick
@@ -44,13 +44,13 @@ def simulate(rig: Rig, scenario: Scenario, plan: Plan) -> Json:
         stored = load_calibration(plan.calibration_path, rig) if plan.calibration_path else None
         devices = simulated_devices(rig, lab, paced=False)
         loop = Loop(rig, devices, stored, simulation_provenance(scenario, plan.seed))
-        monitor = Monitor(loop.layout, rig)
+        monitor, logbook = Monitor(loop.layout, rig), Logbook(loop.layout.sfreq)
 
         def step() -> Tick:
             tick = monitor.observe(loop.step())
             for event in tick.events:
                 if event.kind != "alarm":  # those that stand are part of the result
-                    log_event(event, loop.layout.sfreq)
+                    logbook.note(event)
                 measured = event.kind == "calibration" and event.details["measured"]
                 if measured and plan.calibration_path:
                     save_calibration(plan.calibration_path, event.details["calibration"])

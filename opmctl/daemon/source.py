@@ -16,6 +16,7 @@ class Tick:
     block: Block | None
     events: list[Event]
     nulling: NullingStatus
+    playback: Json | None = None  # the status of that name
 
 
 class Live(Protocol):

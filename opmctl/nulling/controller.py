@@ -9,13 +9,14 @@ from opmctl.common.data import MILLI, NANO, Array
 from opmctl.common.errors import CommandRefused, suggest
 from opmctl.common.journal import Journal
 from opmctl.common.sensors import SensorReport, SensorState
+from opmctl.common.stages import RESTING
 from opmctl.nulling import procedures
 from opmctl.nulling.bench import Bench, NullingFailed, Prompt, Stage, State
 from opmctl.nulling.calibration import Calibration
 from opmctl.nulling.tracking import track
 from opmctl.rig.schema import Mode, Rig, TrackGains
 
-AT_REST = (State.OFF, State.HOLD, State.TRACK, State.MANUAL, State.FAULT)
+AT_REST = tuple(map(State, RESTING))
 
 # Beyond this a sensor's output may have folded back into range, so its own signal cannot tell.
 _BLINDING_CHANGE = 5 * NANO

@@ -34,6 +34,7 @@ class Manifest(Settings):
     channels: Annotated[tuple[Channel, ...], Field(min_length=1)]
     first_sample: int  # in the count of the daemon that recorded it
     n_samples: int | None = None  # set on closing, so None means that it was never closed
+    sha256: str | None = None  # of the samples; set on closing
 
     @property
     def layout(self) -> Layout:

@@ -1,5 +1,8 @@
 """Writes one recording. Sidecars come first and the rest is append-only, so it is always whole."""
 
+import errno
+import hashlib
+import io
 import itertools
 import json
 import os
@@ -50,23 +53,24 @@ class Writer:
         self._scale = 1 / fil.si_per_stored_unit(layout)
         self._last: Array = np.zeros((len(layout.channels), 1))
         self._bad: set[str] = set()
+        self._checksum = hashlib.sha256()
         self.n_samples = 0
         try:
             self.files = _new_folder(parent, label, now)
             self._write_sidecars(layout, attachments or {})
-            self._events = self.files["events.jsonl"].open("xb")
-            self._samples = self.files["meg.bin"].open("xb")
+            self._events = self.files["events.jsonl"].open("xb", buffering=0)
+            self._samples = self.files["meg.bin"].open("xb", buffering=0)
         except OSError as error:
             raise InputError(
                 f"Cannot record in {parent}: {error.strerror}. Choose another folder."
             ) from None
 
     def write(self, block: Block) -> None:
-        self.fill_to(block.first_sample)
+        self._fill_to(block.first_sample)
         self._append(block.data)
         self._last = block.data[:, -1:]
 
-    def fill_to(self, sample: int) -> None:
+    def _fill_to(self, sample: int) -> None:
         """List what is missing before `sample`, and keep the time axis true across it.
 
         The last values are repeated: zeros would ring in a filter, and NaN would spread.
@@ -80,8 +84,7 @@ class Writer:
     def add_event(self, event: Event) -> None:
         event = replace(event, sample=max(event.sample - self._first, 0))
         line = json.dumps(event.to_json(), ensure_ascii=False) + "\n"
-        self._events.write(line.encode("utf-8", "backslashreplace"))
-        self._events.flush()
+        _write_all(self._events, line.encode("utf-8", "backslashreplace"))
         if event.kind == "calibration":
             write_json(self.files["calibration.json"], event.details["calibration"])
         elif event.kind == "bad":
@@ -92,18 +95,26 @@ class Writer:
             )
 
     def sync(self) -> None:
+        """May be called from another thread than the one that writes."""
         for file in (self._samples, self._events):
             os.fsync(file.fileno())
+        # Writing to a file that has been deleted, or unmounted lazily, goes on without complaint.
+        if not self.files["meg.bin"].exists():
+            raise OSError(errno.ENOENT, "its folder has vanished")
 
     def close(self) -> None:
         with self._samples, self._events:
+            # A write that failed may have left part of a block.
+            self._samples.truncate(self.n_samples * len(self._scale) * fil.SAMPLE_TYPE.itemsize)
             self.sync()
-        closed = self._manifest.model_copy(update={"n_samples": self.n_samples})
+        ending = {"n_samples": self.n_samples, "sha256": self._checksum.hexdigest()}
+        closed = self._manifest.model_copy(update=ending)
         write_json(self.files["opmctl.json"], closed.model_dump())
 
     def _append(self, data: Array) -> None:
-        self._samples.write((data.T * self._scale).astype(fil.SAMPLE_TYPE, order="C").data)
-        self._samples.flush()  # now the operating system has it, even if this process is killed
+        stored = (data.T * self._scale).astype(fil.SAMPLE_TYPE, order="C").tobytes()
+        _write_all(self._samples, stored)
+        self._checksum.update(stored)
         self.n_samples += data.shape[1]
 
     def _write_sidecars(self, layout: Layout, attachments: Mapping[str, str]) -> None:
@@ -114,6 +125,13 @@ class Writer:
             write_whole(self.files["positions.tsv"], positions)
         for ending, text in attachments.items():
             write_whole(self.files[ending], text)
+
+
+def _write_all(file: io.FileIO, data: bytes) -> None:
+    """Unbuffered: the operating system has it now, even if this process is killed."""
+    rest = memoryview(data)
+    while rest:
+        rest = rest[file.write(rest) :]
 
 
 def _new_folder(parent: Path, label: Label, now: datetime) -> fil.FileSet:

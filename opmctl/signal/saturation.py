@@ -20,6 +20,7 @@ class Saturation:
         self._hold = round(HOLD_S * layout.sfreq)
         self._last_out = np.zeros(len(channels), dtype=int)
         self._flagged: Mask = np.zeros(len(channels), dtype=bool)
+        self._latched = self._flagged
         # Peaks of this hold period and the one before: a sliding maximum at little cost.
         self._peaks: Array = np.zeros((2, len(channels)))
         self._period = 0
@@ -32,6 +33,16 @@ class Saturation:
     def range_used(self) -> Array:
         """Each channel's recent peak, as a share of its usable range."""
         return np.asarray(self._peaks.max(axis=0))
+
+    @property
+    def latched(self) -> list[str]:
+        return self._named(self._latched)
+
+    def latch(self) -> None:
+        self._latched = self._latched | self._flagged
+
+    def acknowledge(self) -> None:
+        self._latched = np.zeros_like(self._latched)
 
     def set_limits(self, limits: Mapping[str, float]) -> None:
         self._limits = np.array(

@@ -86,6 +86,27 @@ class Client:
         """Answer the `prompt` in the status."""
         return self._request("confirm", applied_nT=dict(applied_nT or {}))
 
+    def acknowledge(self) -> Json:
+        """Clear the status's `latched` list, for every client."""
+        return self._request("acknowledge")
+
+    def log(self) -> list[Json]:
+        """The daemon's latest alarms, marks and changes of state, oldest first."""
+        return list(self._request("log")["entries"])
+
+    def playback(
+        self,
+        *,
+        paused: bool | None = None,
+        loop: bool | None = None,
+        speed: float | Literal["max"] | None = None,
+        position_s: float | None = None,
+    ) -> Json:
+        """Steer a replay. What is left out stays as it is."""
+        return self._request(
+            "playback", paused=paused, loop=loop, speed=speed, position_s=position_s
+        )
+
     def stop(self) -> None:
         """End the daemon, as Ctrl-C would. Returns at once."""
         self._request("stop")

@@ -1,4 +1,5 @@
 import json
+import os
 import signal
 import sys
 
@@ -104,3 +105,15 @@ def test_the_terminal_view_fits_80_columns(port):
     assert "Coils off" in screen.get() and "ALARM: [/bold] odd" in screen.get()
     row = next(line for line in screen.get().splitlines() if line.startswith("Bx"))
     assert f"{status['residual_nT']['Bx']:+.3f}" in row and "of 38.0 mA" in row
+
+
+def test_where_qt_cannot_start_the_missing_library_is_named_and_the_terminal_view_is_shown(
+    tmp_path, port
+):
+    (tmp_path / "PySide6.py").write_text(
+        'raise ImportError("libxcb-cursor.so.0: cannot open shared object file")'
+    )
+    done = opmctl(
+        "demo", "--duration", 1, "--port", port, env=os.environ | {"PYTHONPATH": str(tmp_path)}
+    )
+    assert "apt install libxcb-cursor0" in done.stderr and "measuring" in done.stdout

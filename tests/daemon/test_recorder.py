@@ -52,7 +52,7 @@ def test_a_failing_disk_raises_an_alarm_and_the_daemon_goes_on(port, tmp_path, m
         with monkeypatch.context() as patch:
             patch.setattr(Writer, "write", full)
             client.record_start()
-            status = status_when(client, lambda status: status["alarms"])
+            status = status_when(client, lambda status: "recording" in status["alarms"])
         assert "No space left" in status["alarms"]["recording"] and status["recording"] is None
         with pytest.raises(CommandRefused, match="Not recording"):
             client.record_stop()

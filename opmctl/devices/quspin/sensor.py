@@ -10,7 +10,7 @@ from opmctl.rig.schema import Sensor
 
 _SILENCE_S = 3.0
 _SETTLE_S = 1.0  # of locked temperature, between zeroing and calibrating
-_CALIBRATION_S = 20.0
+_CALIBRATION_S = 15.0
 # Zeroing disturbs the cell's temperature for a while; the laser has no such excuse.
 _LOCKS = {
     lines.LASER_ON: ("laser", 1.0),
@@ -36,6 +36,7 @@ class Qzfm:
         self._now = self._heard_at = self._since = 0.0
         self._zeroing_wanted = False
         self._sent = False  # whether the command that this state waits on has gone
+        self._asked_again = False
 
     @property
     def warmth(self) -> float:
@@ -101,6 +102,7 @@ class Qzfm:
 
     def _enter(self, state: SensorState) -> None:
         self.state, self._since, self._sent = state, self._now, False
+        self._asked_again = False
 
     def _warm(self) -> None:
         if len(self._locks) < len(_LOCKS):
@@ -135,7 +137,11 @@ class Qzfm:
         if self.state != SensorState.CALIBRATING:
             return
         if self._sent:
-            if self._now - self._since > _CALIBRATION_S:
+            if self._now - self._since > _CALIBRATION_S and not self._asked_again:
+                # The one line that carried the result may have been garbled.
+                self._enter(SensorState.CALIBRATING)
+                self._asked_again = True
+            elif self._now - self._since > _CALIBRATION_S:
                 self.problem = "gave no calibration result, so its scale is in doubt."
                 self._enter(SensorState.READY)
         elif not self._locks[lines.TEMPERATURE_LOCK]:

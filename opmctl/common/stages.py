@@ -1,0 +1,25 @@
+"""The daemon's states, in the operator's words."""
+
+RESTING = ("off", "hold", "track", "manual", "fault")
+
+_WORDS = {
+    "off": "Coils off",
+    "warming": "Warming the sensors up",
+    "waiting": "Waiting for the operator",
+    "checking": "Checking the stored calibration",
+    "measuring": "Measuring what each coil does",
+    "nulling": "Nulling the room",
+    "zeroing": "Zeroing the sensors",
+    "calibrating": "Calibrating the sensors",
+    "verifying": "Checking the references",
+    "hold": "Holding the currents",
+    "track": "Tracking drift",
+    "manual": "Coils set by hand",
+    "ramping": "Ramping the coils",
+    "fault": "Nulling failed",
+    "replay": "Playing a recording",
+}
+
+
+def in_words(state: str) -> str:
+    return _WORDS.get(state, state)  # a newer daemon may have more

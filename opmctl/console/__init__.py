@@ -1,0 +1,1 @@
+"""The operator console: a Qt window that knows the daemon only through the client library."""

@@ -1,0 +1,39 @@
+"""Starts Qt and the window."""
+
+import signal
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from PySide6.QtCore import QSettings, QTimer
+from PySide6.QtWidgets import QApplication
+from threadpoolctl import threadpool_limits
+
+from opmctl.common.errors import InputError
+from opmctl.console import theme
+from opmctl.console.link import Link
+from opmctl.console.window import Window
+from opmctl.stream.client import Client
+
+
+def run_console(
+    connect: Callable[[float], Client], where: str, screenshot: Path | None, after: float
+) -> None:
+    app = QApplication(sys.argv[:1])
+    theme.apply(app)
+    settings = QSettings(QSettings.Format.IniFormat, QSettings.Scope.UserScope, "opmctl", "console")
+    window = Window(Link(connect), where, settings)
+    window.show()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: QTimer.singleShot(0, window.close))
+    if screenshot:
+        # It leaves without closing the window, so that the operator's layout is not overwritten.
+        QTimer.singleShot(
+            round(after * 1000), lambda: app.exit(not window.grab().save(str(screenshot)))
+        )
+    with threadpool_limits(1):
+        failed = app.exec()
+    window.hide()
+    window.link.close()
+    if failed:
+        raise InputError(f"Cannot write {screenshot}. Name a .png file in a folder that exists.")

@@ -1,0 +1,101 @@
+"""The connection to the daemon. It lives in two threads, so that the window never waits."""
+
+import contextlib
+import queue
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from opmctl.common.data import Block, Event, Json
+from opmctl.common.errors import OpmctlError
+from opmctl.console.history import History
+from opmctl.stream.client import Client
+
+STALE_S = 1.0
+
+Command = Callable[[Client], object]
+
+
+@dataclass(eq=False)
+class Run:
+    """All that is known of one run of the daemon."""
+
+    info: Json
+    history: History
+    status: Json
+    log: list[Json] = field(default_factory=list)
+    missed: int = 0  # samples that did not reach this console
+
+
+class Link:
+    def __init__(self, connect: Callable[[float], Client]) -> None:
+        """`connect` makes a client with the given time-out."""
+        self.run: Run | None = None
+        self.refusals: queue.SimpleQueue[str] = queue.SimpleQueue()
+        self.clock: Callable[[], float] = time.monotonic
+        self._status_at = self._block_at = -STALE_S
+        self._commands: queue.SimpleQueue[Command | None] = queue.SimpleQueue()
+        self._closing = False
+        self._threads = [
+            threading.Thread(target=self._listen, args=(connect(STALE_S),), daemon=True),
+            threading.Thread(target=self._command, args=(connect(5.0),), daemon=True),
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    @property
+    def connected(self) -> bool:
+        return self.run is not None and self.clock() - self._status_at < STALE_S
+
+    @property
+    def silence(self) -> float:
+        """Seconds since the last samples."""
+        return self.clock() - self._block_at
+
+    def send(self, command: Command) -> None:
+        self._commands.put(command)
+
+    def close(self) -> None:
+        self._closing = True
+        self._commands.put(None)
+        for thread in self._threads:
+            thread.join()
+
+    def _command(self, client: Client) -> None:
+        with client:
+            while (command := self._commands.get()) and not self._closing:
+                try:
+                    command(client)
+                except OpmctlError as error:
+                    self.refusals.put(str(error))
+
+    def _listen(self, client: Client) -> None:
+        with client:
+            while not self._closing:
+                # A time-out or a restart: either way, ask again who is there.
+                with contextlib.suppress(OpmctlError):
+                    self._follow(client)
+                self._status_at = -STALE_S
+
+    def _follow(self, client: Client) -> None:
+        stream = client.stream()
+        if next(stream, None) is None:
+            return
+        info, run, log_count = client.info(), self.run, None
+        if run is None or run.info["run"] != info["run"]:
+            run = Run(info, History(len(info["channels"]), info["sfreq"]), client.status())
+        self.run = run
+        for item in stream:
+            if self._closing:
+                return
+            if isinstance(item, Block):
+                run.history.add(item)
+                run.missed += item.gap
+                self._block_at = self.clock()
+            elif isinstance(item, Event):
+                run.history.note(item)
+            else:
+                if item["log_count"] != log_count:
+                    run.log, log_count = client.log(), item["log_count"]
+                run.status, self._status_at = item, self.clock()

@@ -1,0 +1,168 @@
+"""Paints the traces, their names, the time axis, the scale bar and the events."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from PySide6.QtCore import QPointF, QRectF, Qt, Signal
+from PySide6.QtGui import QColor, QImage, QMouseEvent, QPainter, QPaintEvent, QPen, QWheelEvent
+from PySide6.QtWidgets import QWidget
+
+from opmctl.common.data import Json
+from opmctl.console import theme
+from opmctl.console.traces.envelope import Envelope
+from opmctl.console.traces.raster import rasterise
+
+_LEFT, _RIGHT, _TOP, _BOTTOM = 78, 70, 16, 18
+_COLOURS = ("#c4ccd8", theme.ACCENT, theme.BAD, theme.WARN)  # scalp, others, saturated, chosen
+_PALETTE = [QColor(colour).rgb() for colour in (theme.BACKGROUND, *_COLOURS)]
+_ALIGN = Qt.AlignmentFlag
+
+
+class Canvas(QWidget):
+    scrolled = Signal(int)
+    clicked = Signal(str)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.setAttribute(Qt.WidgetAttribute.WA_OpaquePaintEvent)
+        self.setMinimumSize(300, 160)
+        self.envelope: Envelope | None = None
+        self.channels: Sequence[Json] = ()
+        self.tesla_per_lane = 1e-11
+        self.saturated: set[str] = set()
+        self.bad: set[str] = set()
+        self.chosen: str | None = None
+        self.notice = ""
+        self.stale = False
+
+    @property
+    def columns(self) -> int:
+        return max(self.width() - _LEFT - _RIGHT, 1)
+
+    @property
+    def _area(self) -> QRectF:
+        return QRectF(_LEFT, _TOP, self.columns, self.height() - _TOP - _BOTTOM)
+
+    def wheelEvent(self, event: QWheelEvent) -> None:
+        self.scrolled.emit(-round(event.angleDelta().y() / 40))
+
+    def mousePressEvent(self, event: QMouseEvent) -> None:
+        lane = (event.position().y() - _TOP) / self._area.height() * len(self.channels)
+        if 0 <= lane < len(self.channels):
+            self.clicked.emit(self.channels[int(lane)]["name"])
+
+    def paintEvent(self, _: QPaintEvent) -> None:
+        with QPainter(self) as painter:
+            painter.fillRect(self.rect(), QColor(theme.BACKGROUND))
+            if self.envelope and self.channels:
+                self._paint_traces(painter, self.envelope)
+                self._paint_axis(painter, self.envelope)
+                self._paint_events(painter, self.envelope)
+                self._paint_names(painter)
+            if self.notice:
+                self._paint_notice(painter)
+
+    def _paint_traces(self, painter: QPainter, envelope: Envelope) -> None:
+        drawn = np.isfinite(envelope.low)
+        middles = np.where(drawn, envelope.low + envelope.high, 0).sum(axis=1) / 2
+        middles /= np.maximum(drawn.sum(axis=1), 1)
+        zeros, spans, colours = [], [], []
+        for channel, middle in zip(self.channels, middles, strict=True):
+            sensor, name = channel["unit"] == "T", channel["name"]
+            zeros.append(middle if sensor else 2.5 if channel["kind"] == "trigger" else 0.0)
+            spans.append(self.tesla_per_lane if sensor else 2.2 * (channel["limit"] or 3.5))
+            plain = int(channel["kind"] != "meg")
+            colours.append(2 if name in self.saturated else 3 if name == self.chosen else plain)
+        zero, span = (np.array(values, np.float32)[:, None] for values in (zeros, spans))
+        low, high = (envelope.low - zero) / span, (envelope.high - zero) / span
+        pixels = rasterise(low, high, np.array(colours), int(self._area.height()))
+        height, width = pixels.shape
+        image = QImage(pixels.data, width, height, width, QImage.Format.Format_Indexed8)
+        image.setColorTable(_PALETTE)
+        painter.drawImage(self._area, image)
+
+    def _x(self, envelope: Envelope, sample: float) -> float:
+        behind = envelope.column - sample / envelope.samples_per_column
+        return self._area.right() - behind * self.columns / envelope.view.columns
+
+    def _paint_axis(self, painter: QPainter, envelope: Envelope) -> None:
+        area, seconds, sfreq = self._area, envelope.view.seconds, envelope.history.sfreq
+        now = envelope.column * envelope.samples_per_column / sfreq
+        step = next((s for s in (0.1, 0.2, 0.5, 1, 2, 5) if s / seconds * area.width() > 70), 10)
+        painter.setPen(QColor(theme.FAINT))
+        for tick in range(max(int(np.ceil((now - seconds) / step)), 0), int(now / step) + 1):
+            x = self._x(envelope, tick * step * sfreq)
+            painter.drawLine(QPointF(x, area.bottom()), QPointF(x, area.bottom() + 3))
+            box = QRectF(x - 40, area.bottom() + 2, 80, _BOTTOM - 2)
+            painter.drawText(box, _ALIGN.AlignCenter, f"{tick * step:.{int(step < 1)}f} s")
+        # A bar of a few lanes where one would be too short to see.
+        lane = area.height() / len(self.channels)
+        lanes = next((n for n in (1, 2, 5, 10) if n * lane >= 14), 20)
+        x, top = area.right() + 8, area.center().y() - lanes * lane / 2
+        painter.fillRect(QRectF(x, top, 3, lanes * lane), QColor(theme.TEXT))
+        painter.setPen(QColor(theme.TEXT))
+        box = QRectF(x + 7, area.center().y() - 10, _RIGHT - 15, 20)
+        painter.drawText(box, _ALIGN.AlignVCenter, theme.field_text(lanes * self.tesla_per_lane))
+
+    def _paint_events(self, painter: QPainter, envelope: Envelope) -> None:
+        area, free_from = self._area, {"trigger": 0.0, "mark": 0.0}
+        first = (envelope.column - envelope.view.columns) * envelope.samples_per_column
+        for event in envelope.history.events(int(first))[-300:]:
+            x = self._x(envelope, event.sample)
+            if event.kind == "gap":
+                end = self._x(envelope, event.sample + event.details["n_samples"])
+                span = QRectF(x, area.top(), max(end - x, 2), area.height()).intersected(area)
+                painter.fillRect(span, QColor("#4a1d22"))
+                painter.setPen(QColor(theme.BAD))
+                painter.drawText(QPointF(span.left() + 3, area.center().y()), "GAP")
+            elif area.left() <= x <= area.right():
+                row = "trigger" if event.kind == "trigger" else "mark"
+                colour = QColor(theme.GOOD if row == "trigger" else theme.MARK)
+                painter.setPen(
+                    QPen(
+                        colour,
+                        1,
+                        Qt.PenStyle.DotLine if row == "trigger" else Qt.PenStyle.SolidLine,
+                    )
+                )
+                painter.drawLine(QPointF(x, area.top()), QPointF(x, area.bottom()))
+                words = event.details.get("channel") or event.details.get("text") or event.kind
+                words = painter.fontMetrics().elidedText(
+                    " ".join(words.split()), Qt.TextElideMode.ElideRight, 200
+                )
+                if x > free_from[row]:
+                    width = painter.fontMetrics().horizontalAdvance(words) + 6
+                    box = QRectF(x + 1, 0 if row == "trigger" else _TOP, width, _TOP)
+                    painter.fillRect(box, QColor(theme.BACKGROUND))
+                    painter.drawText(box, _ALIGN.AlignCenter, words)
+                    free_from[row] = box.right()
+
+    def _paint_names(self, painter: QPainter) -> None:
+        lane, font = self._area.height() / len(self.channels), painter.font()
+        font.setPixelSize(int(np.clip(lane, 9, 12)))
+        every = int(np.ceil(9 / lane))
+        for index, channel in list(enumerate(self.channels))[::every]:
+            name = channel["name"]
+            font.setStrikeOut(name in self.bad)
+            painter.setFont(font)
+            colour = (
+                theme.BAD
+                if name in self.saturated
+                else theme.WARN
+                if name == self.chosen
+                else theme.FAINT
+            )
+            painter.setPen(QColor(colour))
+            box = QRectF(0, _TOP + (index + 0.5) * lane - 8, _LEFT - 6, 16)
+            text = painter.fontMetrics().elidedText(name, Qt.TextElideMode.ElideMiddle, _LEFT - 8)
+            painter.drawText(box, _ALIGN.AlignRight | _ALIGN.AlignVCenter, text)
+
+    def _paint_notice(self, painter: QPainter) -> None:
+        font = self.font()
+        font.setBold(True)
+        font.setPixelSize(26 if self.stale else 18)
+        painter.setFont(font)
+        box = QRectF(self.rect()) if self.stale else QRectF(self.width() / 2 - 70, _TOP, 140, 28)
+        painter.fillRect(box, QColor(20, 23, 28, 205))
+        painter.setPen(QColor(theme.BAD if self.stale else theme.WARN))
+        painter.drawText(box, _ALIGN.AlignCenter, self.notice)

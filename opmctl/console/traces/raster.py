@@ -1,0 +1,49 @@
+"""Envelopes as pixels. Drawing 200,000 short lines is the one thing that Qt is too slow for."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from opmctl.console.history import Samples
+
+N_COLOURS = 4
+_BITS = 4  # for the count of traces of one colour that cross a pixel
+_REACH = 1.5  # lanes either side of its own that a trace may cover, which bounds that count
+_WEIGHTS = 2 ** (_BITS * np.arange(N_COLOURS))
+_TOP_COLOUR = np.searchsorted(_WEIGHTS, np.arange(2**16), "right").astype(np.uint8)
+
+
+def rasterise(
+    low: Samples, high: Samples, colours: NDArray[np.intp], height: int
+) -> NDArray[np.uint8]:
+    """(traces, columns) in lanes above each trace's own line -> (height, columns).
+
+    A pixel is 0 where nothing is drawn, or 1 more than the highest of the colours that cross it.
+    """
+    n, width = low.shape
+    low, high = low.copy(), high.copy()
+    # Reach to the column before, so that a steep edge is a line and not two dots.
+    low[:, 1:], high[:, 1:] = (
+        np.minimum(low[:, 1:], high[:, :-1]),
+        np.maximum(high[:, 1:], low[:, :-1]),
+    )
+    # Cut off, not flattened: a flat top would look like a saturated sensor.
+    drawn = (low < _REACH) & (high > -_REACH)
+    lines = np.arange(n, dtype=np.float32)[:, None] + 0.5
+    top, bottom = (
+        np.clip(
+            (lines - np.clip(np.nan_to_num(edge), -_REACH, _REACH)) * (height / n), 0, height - 1
+        ).astype(np.intp)
+        for edge in (high, low)
+    )
+    # Mark where each vertical stroke starts and ends; a running sum then fills them all at once.
+    marks = np.zeros((height + 1, width), np.uint16)
+    flat, columns = marks.reshape(-1), np.arange(width)
+    weights = (drawn * _WEIGHTS[colours, None]).astype(np.uint16)
+    for starts, ends, weight in zip(
+        top * width + columns, (bottom + 1) * width + columns, weights, strict=True
+    ):
+        flat[starts] += weight
+        flat[ends] -= weight
+    for row in range(1, height):
+        marks[row] += marks[row - 1]
+    return _TOP_COLOUR.take(marks[:height])

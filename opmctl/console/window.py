@@ -1,0 +1,187 @@
+"""The window: lays the panels out, keeps them up to date, and remembers how they were left."""
+
+from PySide6.QtCore import QByteArray, QSettings, Qt, QTimer
+from PySide6.QtGui import QCloseEvent, QResizeEvent
+from PySide6.QtWidgets import (
+    QCheckBox,
+    QComboBox,
+    QMainWindow,
+    QSplitter,
+    QTabWidget,
+    QVBoxLayout,
+    QWidget,
+)
+
+from opmctl.common.stages import RESTING
+from opmctl.console import theme
+from opmctl.console.actions import Actions
+from opmctl.console.link import STALE_S, Link, Run
+from opmctl.console.noise import Noise
+from opmctl.console.panels.banner import Banner
+from opmctl.console.panels.coils import Coils
+from opmctl.console.panels.field import Field
+from opmctl.console.panels.log import Log
+from opmctl.console.panels.prompt import Prompt
+from opmctl.console.panels.scan import Scan
+from opmctl.console.panels.sensors import Sensors
+from opmctl.console.panels.spectrum import Spectrum
+from opmctl.console.panels.transport import Transport
+from opmctl.console.traces.panel import Traces
+
+FRAME_MS = 25
+_FRAMES_PER_STATUS = 6
+_ACROSS, _DOWN = Qt.Orientation.Horizontal, Qt.Orientation.Vertical
+
+
+class Window(QMainWindow):
+    def __init__(self, link: Link, where: str, settings: QSettings) -> None:
+        super().__init__()
+        self.link, self._where, self._settings = link, where, settings
+        self._run: Run | None = None
+        self._noise: Noise | None = None
+        self._frames = 0
+        self.commands = Actions(self, link)
+        self.banner, self.prompt, self.transport = Banner(), Prompt(link), Transport(link)
+        self.scan, self.coils = Scan(self.commands), Coils(self.commands)
+        self.traces, self.spectrum, self.log = Traces(), Spectrum(), Log()
+        self.field, self.sensors = Field(), Sensors(self.commands)
+        self.counters = theme.plain_label()
+        self.statusBar().addPermanentWidget(self.counters)
+        self.traces.chosen.connect(self.choose)
+        self.sensors.chosen.connect(self.choose)
+        self.setWindowTitle("opmctl")
+        self._lay_out()
+        self._restore()
+        self.timer = QTimer(self, interval=FRAME_MS, timerType=Qt.TimerType.PreciseTimer)
+        self.timer.timeout.connect(self.refresh)
+        self.timer.start()
+        self.refresh()
+
+    def choose(self, channel: str) -> None:
+        self.sensors.map.chosen = channel
+        self.traces.reveal(channel)
+
+    def refresh(self) -> None:
+        link = self.link
+        if link.run is not self._run and link.run:
+            self._adopt(link.run)
+        flowing = link.silence < STALE_S or self.transport.halted
+        if not link.connected:
+            self.traces.refresh("NOT LIVE\nThere is no daemon")
+        else:
+            self.traces.refresh("" if flowing else "NOT LIVE\nNo samples are arriving")
+        if self._frames % _FRAMES_PER_STATUS == 0:
+            self._refresh_status(flowing)
+        self._frames += 1
+        while not link.refusals.empty():
+            self.commands.message(link.refusals.get()).open()
+
+    def resizeEvent(self, event: QResizeEvent) -> None:
+        self.banner.setFixedHeight(max(64, self.height() // 11))
+        super().resizeEvent(event)
+
+    def closeEvent(self, event: QCloseEvent) -> None:
+        """The daemon is told nothing: it goes on nulling and recording."""
+        self.timer.stop()
+        self._settings.setValue("geometry", self.saveGeometry())
+        for splitter in self.findChildren(QSplitter):
+            self._settings.setValue(splitter.objectName(), splitter.saveState())
+        for box in self.traces.findChildren(QComboBox):
+            self._settings.setValue(box.objectName(), box.currentText())
+        for tick in self.traces.findChildren(QCheckBox):
+            self._settings.setValue(tick.objectName(), tick.isChecked())
+        super().closeEvent(event)
+
+    def _adopt(self, run: Run) -> None:
+        self._run, self._noise = run, Noise(run.info, run.history)
+        for panel in (self.traces, self.field, self.coils):
+            panel.set_run(run)
+        self.sensors.map.set_channels(run.info["channels"])
+        simulated = " (simulated)" if run.info["source"]["kind"] == "simulation" else ""
+        self.setWindowTitle(f"{run.info['name']}{simulated} - opmctl")
+
+    def _refresh_status(self, flowing: bool) -> None:
+        run, noise, connected = self._run, self._noise, self.link.connected
+        self.commands.refresh()
+        self.scan.refresh(run.status if run and connected else None)
+        self.prompt.refresh(run.status["prompt"] if run and connected else None)
+        for panel in (self.field, self.sensors, self.spectrum):
+            theme.fade(panel, not (connected and flowing))
+        self.transport.setEnabled(connected)
+        if not (run and noise and connected):
+            self.counters.setText("")
+            return self.banner.disconnected(self._where)
+        status = run.status
+        resting = status["state"] in (*RESTING, "replay")
+        if noise.update(restart=not resting):
+            self.spectrum.refresh(noise, self.sensors.map.chosen)
+        self.transport.refresh(status["playback"])
+        self.banner.refresh(run, noise.flat | noise.noisy, flowing)
+        self.sensors.refresh(status, noise if resting else None)
+        self.coils.refresh(status)
+        self.field.refresh(run)
+        self.log.refresh(run)
+        self._refresh_counters(run)
+
+    def _refresh_counters(self, run: Run) -> None:
+        status, disk = run.status, run.status["disk_left_s"]
+        room = (
+            "not known"
+            if disk is None
+            else f"{disk / 3600:.0f} h"
+            if disk > 36_000
+            else theme.clock_text(disk)
+        )
+        parts = [
+            f"Running {theme.clock_text(status['samples'] / status['sfreq'])}",
+            f"{status['sfreq']:.7g} Hz",
+            f"Disk left {room}",
+            f"Lost samples {status['lost_samples']}",
+        ]
+        if unseen := max(run.missed - status["lost_samples"], 0):
+            parts.append(f"Not shown here {unseen}")
+        self.counters.setText("    ".join(parts) + "  ")
+        style = f"color: {theme.BAD}" if status["lost_samples"] else ""
+        if style != self.counters.styleSheet():
+            self.counters.setStyleSheet(style)
+
+    def _lay_out(self) -> None:
+        self.tabs = QTabWidget()
+        self.tabs.addTab(self.scan, "Scan")
+        self.tabs.addTab(self.coils, "Coils")
+        below = _splitter("below", _ACROSS, (self.spectrum, 420), (self.log, 300))
+        middle = _splitter("middle", _DOWN, (self.traces, 760), (below, 240))
+        right = _splitter("right", _DOWN, (self.field, 500), (self.sensors, 500))
+        across = _splitter("across", _ACROSS, (self.tabs, 0), (middle, 1400), (right, 720))
+        centre = QWidget()
+        layout = QVBoxLayout(centre)
+        layout.setContentsMargins(6, 6, 6, 0)
+        for widget in (self.banner, self.prompt, self.transport):
+            layout.addWidget(widget)
+        layout.addWidget(across, 1)
+        self.setCentralWidget(centre)
+
+    def _restore(self) -> None:
+        def stored(key: str) -> QByteArray:
+            value = self._settings.value(key)
+            return value if isinstance(value, QByteArray) else QByteArray()
+
+        if not self.restoreGeometry(stored("geometry")):
+            self.resize(self.screen().availableSize().expandedTo(self.minimumSizeHint()))
+        for splitter in self.findChildren(QSplitter):
+            splitter.restoreState(stored(splitter.objectName()))
+        for box in self.traces.findChildren(QComboBox):
+            box.setCurrentText(str(self._settings.value(box.objectName(), "")))
+        for tick in self.traces.findChildren(QCheckBox):
+            tick.setChecked(str(self._settings.value(tick.objectName())).lower() == "true")
+
+
+def _splitter(name: str, way: Qt.Orientation, *parts: tuple[QWidget, int]) -> QSplitter:
+    splitter = theme.configured(
+        QSplitter(way), objectName=name, childrenCollapsible=False, handleWidth=6
+    )
+    for index, (widget, share) in enumerate(parts):
+        splitter.addWidget(widget)
+        splitter.setStretchFactor(index, int(share > 0))
+    splitter.setSizes([share or 215 for _, share in parts])
+    return splitter

@@ -1,0 +1,24 @@
+"""Work that waits on a disk, which may never answer."""
+
+import asyncio
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import TypeVar
+
+Result = TypeVar("Result")
+
+
+def in_thread(work: Callable[[], Result]) -> "asyncio.Future[Result]":
+    """As `asyncio.to_thread`, but a thread that is stuck does not keep the process alive."""
+    future: Future[Result] = Future()
+    future.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except Exception as error:  # noqa: BLE001 - raised in whoever awaits it
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return asyncio.wrap_future(future)

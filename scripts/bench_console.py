@@ -1,0 +1,103 @@
+"""Frames a second for 90 channels at 6 kHz in a 10 s window, beside one pyqtgraph curve each.
+
+The console is the whole window, fed by a real daemon. The plain curves get their data for free.
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import psutil
+import pyqtgraph as pg
+from PySide6.QtCore import QSettings
+from PySide6.QtWidgets import QApplication
+from threadpoolctl import threadpool_limits
+
+from opmctl import Client
+from opmctl.console import theme
+from opmctl.console.history import History
+from opmctl.console.link import Link
+from opmctl.console.window import Window
+
+PORT = 7694
+
+
+def frames_per_second(frame: Callable[[], None], seconds: float) -> float:
+    began, frames = time.perf_counter(), 0
+    while time.perf_counter() - began < seconds:
+        frame()
+        QApplication.processEvents()
+        frames += 1
+    return frames / (time.perf_counter() - began)
+
+
+def plain_curves(history: History, window: Window, downsample: bool) -> float:
+    plot = pg.PlotWidget()
+    plot.resize(window.traces.canvas.size())
+    plot.show()
+    plot.setRange(xRange=(0, 60_000), yRange=(-1, 90))
+    curves = [plot.plot(skipFiniteCheck=True) for _ in range(90)]
+    plot.setDownsampling(auto=downsample, mode="peak")
+    data = history.read(range(90), history.end - 60_000, history.end) / 1e-10
+    data += np.arange(90)[:, None] - data.mean(axis=1, keepdims=True)
+
+    def frame() -> None:
+        for curve, row in zip(curves, data, strict=True):
+            curve.setData(row)
+        plot.viewport().repaint()
+
+    rate = frames_per_second(frame, 8)
+    plot.close()
+    return rate
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=float, default=120, help="over which memory is watched")
+    seconds = parser.parse_args().seconds
+    app = QApplication([])
+    theme.apply(app)
+    serve = ["serve", "--rig", "mobile90", "--sim", "walking", "--null", "--port", str(PORT)]
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        subprocess.Popen([sys.executable, "-m", "opmctl", *serve], stderr=subprocess.DEVNULL),
+        Client(PORT) as client,
+        threadpool_limits(1),
+    ):
+        link = Link(partial(Client, PORT, "127.0.0.1"))
+        window = Window(link, "", QSettings(f"{folder}/console.ini", QSettings.Format.IniFormat))
+        window.resize(1920, 1080)
+        window.traces.rows.setCurrentText("96 rows")
+        window.traces.high_pass.setCurrentText("HP 1 Hz")
+        window.show()
+        window.timer.stop()
+
+        def frame() -> None:
+            window.refresh()
+            window.traces.canvas.repaint()
+
+        try:
+            frames_per_second(frame, 20)  # until the window is full
+            memory = [psutil.Process().memory_info().rss]
+            ours = frames_per_second(frame, seconds)
+            memory.append(psutil.Process().memory_info().rss)
+        finally:
+            client.stop()
+            link.close()
+        assert link.run is not None
+        window.hide()
+        print(f"Console, {len(window.traces.canvas.channels)} channels: {ours:.1f} frames/s")
+        print(f"  samples missed: {link.run.missed}")
+        print(f"  memory, {seconds:g} s apart: {memory[0] >> 20} MB and {memory[1] >> 20} MB")
+        for name, downsample in (("Plain curves", False), ("With pyqtgraph's downsampling", True)):
+            theirs = plain_curves(link.run.history, window, downsample)
+            print(f"{name}: {theirs:.1f} frames/s; the console is {ours / theirs:.1f} times that")
+
+
+if __name__ == "__main__":
+    main()
