@@ -17,20 +17,20 @@ class Coupling:
         self,
         mounting: Mounting,
         patterns: Callable[[Array], Array],
-        moves: bool,
+        first_sample: int,
         stride: int,
         sfreq: float,
     ) -> None:
         self._mounting = mounting
         self._patterns = patterns
-        self._moves = moves
+        self._moves = mounting.head.moves
         self._stride = stride
         self._knot_s = stride / sfreq
         self._batch = max(2, _POINTS_PER_BATCH // len(mounting.worn))
         positions, axes = mounting.fixed()
         self._fixed = axes @ patterns(positions)
-        self._first_knot = 0
-        self._knots = self._evaluate(np.zeros(1))
+        self._first_knot = first_sample // stride
+        self._knots = self._evaluate(np.array([float(self._first_knot)]))
 
     def ambient(self, first_sample: int, courses: Array) -> Array:
         """(sources, n) -> (sensors, 3, n). The samples must lie within one stride."""

@@ -1,5 +1,8 @@
 """A head that moves the helmet."""
 
+from collections.abc import Callable
+from typing import Protocol
+
 import numpy as np
 
 from hardware_sim.basics import Array, random_stream, rotation_matrices
@@ -14,7 +17,32 @@ _RATES = np.array([1.0, 0.83, 0.59, 0.47, 0.71, 1.0])
 _SIGNS = np.array([1.0, 1.0, 1.0, 1.0, 1.0, -1.0])
 
 
-class Head:
+Pose = tuple[Array, Array]  # the helmet's origin (n, 3) and its axes (n, 3, 3), in the room
+
+
+class Head(Protocol):
+    @property
+    def moves(self) -> bool: ...
+
+    def pose(self, times: Array) -> Pose: ...
+
+
+class FollowingHead:
+    """Keeps its first pose until `start`, then follows a recorded path."""
+
+    def __init__(self, path: Callable[[Array], Pose]) -> None:
+        self._path = path
+        self.start = np.inf
+
+    @property
+    def moves(self) -> bool:
+        return bool(np.isfinite(self.start))
+
+    def pose(self, times: Array) -> Pose:
+        return self._path(np.maximum(times - self.start, 0))
+
+
+class SwayingHead:
     def __init__(self, settings: HeadSettings, seed: int) -> None:
         rng = random_stream(seed, "head")
         self._amplitude = _SIGNS * np.concatenate(
@@ -26,8 +54,7 @@ class Head:
         self._ease_s = 1 / settings.frequency_Hz
         self.moves = bool(self._amplitude.any())
 
-    def pose(self, times: Array) -> tuple[Array, Array]:
-        """(n,) seconds -> the helmet's origin (n, 3) and its axes (n, 3, 3), in the room."""
+    def pose(self, times: Array) -> Pose:
         from_rest = np.sin(np.pi / 2 * np.clip(times / self._ease_s, 0, 1)) ** 2
         waves = np.sin(times[:, None] * self._omega + self._phase)
         motion = from_rest[:, None] * self._amplitude * waves

@@ -8,7 +8,7 @@ from hardware_sim.basics import Array
 from hardware_sim.coils.driven import DrivenCoils
 from hardware_sim.coupling import Coupling
 from hardware_sim.equipment import Equipment
-from hardware_sim.head import Head
+from hardware_sim.head import Head, SwayingHead
 from hardware_sim.room import Room
 from hardware_sim.scenario import Scenario
 from hardware_sim.sensors.bank import SensorBank
@@ -28,15 +28,27 @@ class Lab:
         self.seed = seed
         self.room = Room(scenario, equipment.mains_hz, seed)
         self.coils = DrivenCoils(equipment.coils, scenario.coils, sfreq, seed)
-        self.head = Head(scenario.head, seed)
         self.sensors = SensorBank(equipment.sensors, scenario.sensors, sfreq, seed)
         self.n_samples = 0
         self.watcher: Callable[[], None] | None = None  # called after each stride, for scoring
         self._triggers = Triggers(equipment.n_triggers, scenario.triggers, seed)
         self._stride = max(1, round(_KNOT_S * sfreq))
-        mounting = Mounting(equipment.sensors, scenario.sensors, self.head, seed)
-        self._coupling = Coupling(mounting, self._patterns, self.head.moves, self._stride, sfreq)
+        self.head: Head = SwayingHead(scenario.head, seed)
+        self._mounting = Mounting(equipment.sensors, scenario.sensors, self.head, seed)
+        self.set_head(self.head)
+        self._played: Callable[[int, int], Array] | None = None
+        self._chunk = range(0)  # the samples for which these two are ready
         self._room_courses = self._trigger_volts = np.zeros((0, 0))
+
+    def set_head(self, head: Head) -> None:
+        self.head = self._mounting.head = head
+        self._coupling = Coupling(
+            self._mounting, self._patterns, self.n_samples, self._stride, self.equipment.sfreq
+        )
+
+    def play(self, terms: Callable[[int, int], Array]) -> None:
+        """From now on, add `terms(first sample, n)` to the room: (8, n), of each linear term."""
+        self._played, self._chunk = terms, range(0)
 
     @property
     def time(self) -> float:
@@ -56,18 +68,24 @@ class Lab:
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
     def _within_stride(self, n: int) -> Array:
-        chunk = self._stride * _STRIDES_PER_CHUNK
-        at = self.n_samples % chunk
-        if at == 0:
-            times = (self.n_samples + np.arange(chunk)) / self.equipment.sfreq
-            self._room_courses = self.room.courses(times)
-            self._trigger_volts = self._triggers.volts(times)
+        if self.n_samples not in self._chunk:
+            self._prepare_chunk()
+        at = self.n_samples - self._chunk.start
         courses = np.concatenate([self._room_courses[:, at : at + n], self.coils.courses(n)])
         volts = self.sensors.volts(self._coupling.ambient(self.n_samples, courses))
         self.n_samples += n
         if self.watcher:
             self.watcher()
         return np.concatenate([volts, self._trigger_volts[:, at : at + n]])
+
+    def _prepare_chunk(self) -> None:
+        first = self.n_samples - self.n_samples % self._stride
+        self._chunk = range(first, first + self._stride * _STRIDES_PER_CHUNK)
+        times = np.array(self._chunk) / self.equipment.sfreq
+        self._room_courses = self.room.courses(times)
+        self._trigger_volts = self._triggers.volts(times)
+        if self._played:
+            self._room_courses[1:-1] += self._played(first, len(times))
 
     def _patterns(self, points: Array) -> Array:
         return np.concatenate([self.room.patterns(points), self.coils.patterns(points)], axis=-1)

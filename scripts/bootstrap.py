@@ -52,7 +52,7 @@ def main(arguments: "list[str]") -> int:
         install("lint")
         codes = [subprocess.call([str(PROGRAMS / name), *a], cwd=ROOT) for name, *a in LINTERS]
         return max(map(abs, codes))
-    install("")
+    install("" if command == "demo" else "analysis")  # the first look should be quick
     opmctl = [str(PYTHON), "-m", "opmctl", *arguments]
     if os.name != "nt":
         os.execv(PYTHON, opmctl)

@@ -1,12 +1,13 @@
 """The coils as installed: amplifiers, unknown strength and polarity, and a delay."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from hardware_sim.basics import Array, random_stream
 from hardware_sim.coils.field_map import FieldMap
 from hardware_sim.equipment import CoilSpec
+from hardware_sim.fields import TERMS, linear_patterns
 from hardware_sim.filters import Delay
 from hardware_sim.scenario import CoilSettings
 
@@ -15,7 +16,8 @@ class DrivenCoils:
     def __init__(
         self, specs: Sequence[CoilSpec], settings: CoilSettings, sfreq: float, seed: int
     ) -> None:
-        self._map = FieldMap([spec.term for spec in specs])
+        self._terms = [spec.term for spec in specs]
+        self._map: Callable[[Array], Array] = FieldMap(self._terms)
         self._amps_per_volt = np.array([spec.amps_per_volt for spec in specs])
         self._delay = Delay(len(specs), round(settings.delay_ms / 1000 * sfreq))
         self.currents: Array = np.zeros(len(specs))
@@ -30,6 +32,12 @@ class DrivenCoils:
     def patterns(self, points: Array) -> Array:
         """(..., 3) -> (..., 3, coils), tesla per ampere."""
         return self._map(points) * self.strengths
+
+    def idealise(self, strengths: Array) -> None:
+        """Make each coil exactly its term, for a field that was measured in units of real coils."""
+        columns = [TERMS.index(term) for term in self._terms]
+        self._map = lambda points: linear_patterns(points)[..., columns]
+        self.strengths = strengths
 
     def drive(self, volts: Array) -> None:
         """The outputs hold this until the next call."""

@@ -34,7 +34,7 @@ class FieldMap:
         """(..., 3) -> (..., 3, coils)."""
         flat = points.reshape(-1, 3)
         fields = np.zeros((len(flat), 3, len(self._terms)))
-        if self._terms:
+        if fields.size:
             x, y, z = (
                 chebyshev.chebvander(flat[:, axis] / _HALF_BOX[axis], count - 1)
                 for axis, count in enumerate(_NODES)

@@ -18,7 +18,7 @@ class Mounting:
     def __init__(
         self, specs: Sequence[SensorSpec], settings: SensorSettings, head: Head, seed: int
     ) -> None:
-        self._head = head
+        self.head = head
         self.worn = np.array([spec.worn for spec in specs])
         self._positions = np.array([spec.position for spec in specs], dtype=float)
         self._axes = np.array([_complete_axes(spec) for spec in specs])
@@ -37,7 +37,7 @@ class Mounting:
 
     def on_head(self, times: Array) -> tuple[Array, Array]:
         """The same for those worn, in the room's frame, with a leading axis for time."""
-        origins, rotations = self._head.pose(times)
+        origins, rotations = self.head.pose(times)
         to_room = rotations.transpose(0, 2, 1)
         positions = self._positions[self.worn] @ to_room + origins[:, None]
         return positions, self._axes[self.worn] @ to_room[:, None]

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from opmctl import __version__
-from opmctl.cli import commission, console, demo, remote, replay, serve, simulate
+from opmctl.cli import commission, console, demo, files, remote, replay, serve, simulate
 from opmctl.cli.output import printable, start_logging
 from opmctl.common.errors import OpmctlError
 
@@ -26,6 +26,8 @@ for command in (
     simulate.simulate,
     replay.replay,
     remote.playback,
+    files.inspect,
+    files.export,
     commission.init,
     commission.doctor,
 ):

@@ -2,9 +2,12 @@
 
 import math
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
+
+if TYPE_CHECKING:
+    from opmctl.recording.base import Recording
 
 
 def _finite(seconds: float | None) -> float | None:
@@ -39,3 +42,21 @@ Sim = Annotated[
     typer.Option(metavar="SCENARIO", help="Simulate this scenario in place of the hardware."),
 ]
 DataDir = Annotated[Path, typer.Option(metavar="DIR", help="Where recordings go.")]
+Unit = Literal["m", "cm", "mm"]
+RecordingPath = Annotated[Path, typer.Argument(help="A recording's folder or its main file.")]
+PositionUnits = Annotated[Unit | None, typer.Option(help="Where the file leaves them unclear.")]
+Precision = Annotated[
+    Literal["single", "double"] | None, typer.Option(help="Of a UCL/FIL file, where it is unclear.")
+]
+MotionFile = Annotated[Path | None, typer.Option(metavar="CSV", help="A Motive export.")]
+RigidBody = Annotated[str | None, typer.Option(help="Which one, if the export has several.")]
+MotionUnits = Annotated[Unit | None, typer.Option(help="If the export does not state them.")]
+
+
+def open_path(
+    path: Path, units: Unit | None, precision: Literal["single", "double"] | None
+) -> "Recording":
+    from opmctl.recording.base import ReadOptions
+    from opmctl.recording.opening import open_recording
+
+    return open_recording(path, ReadOptions(units, precision))

@@ -1,12 +1,14 @@
 """Results go to standard output; progress and logs go to standard error."""
 
 import atexit
+import contextlib
 import io
 import json
 import logging
 import logging.handlers
 import queue
 import sys
+from collections.abc import Callable, Iterator
 
 from opmctl.common.data import Json
 
@@ -37,3 +39,14 @@ def print_json(result: Json) -> None:
 def some_of(names: list[str], most: int = 8) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more if names else "none"
+
+
+@contextlib.contextmanager
+def progress_bar(title: str, total: int) -> Iterator[Callable[[int], None]]:
+    """Yields a function that is told how many are done."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), redirect_stdout=False) as bar:
+        task = bar.add_task(title, total=max(total, 1))
+        yield lambda done: bar.update(task, completed=done)

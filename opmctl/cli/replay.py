@@ -4,16 +4,21 @@ import logging
 import math
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from opmctl.cli import options
 from opmctl.cli.console import run_with_view
-from opmctl.cli.output import print_json
+from opmctl.cli.output import print_json, printable
+from opmctl.common.data import Json
 from opmctl.common.errors import InputError
 from opmctl.console.availability import has_display
 from opmctl.stream.protocol import DEFAULT_PORT
+
+if TYPE_CHECKING:
+    from opmctl.analysis.closed_loop import ClosedLoop
+    from opmctl.recording.base import Recording
 
 log = logging.getLogger(__name__)
 
@@ -21,55 +26,106 @@ _LEAD_IN_S = 0.3  # lets a client that is already waiting connect before the fir
 
 
 def replay(
-    path: Annotated[Path, typer.Argument(help="A recording's folder or its main file.")],
-    speed: Annotated[str, typer.Option(metavar="X|max", help="Times real time.")] = "1",
+    path: options.RecordingPath,
+    speed: Annotated[
+        str | None, typer.Option(metavar="X|max", help="Times real time: 1, or max if closed-loop.")
+    ] = None,
+    closed_loop: Annotated[
+        bool, typer.Option("--closed-loop", help="Run the controller on that day's field.")
+    ] = False,
+    rig_name: Annotated[
+        str | None,
+        typer.Option("--rig", metavar="RIG", help="The settings to try; by default, its own."),
+    ] = None,
     wait: Annotated[
-        bool, typer.Option("--wait", help="Start only once a client has connected.")
+        bool, typer.Option("--wait", help="Start once a client has connected.")
     ] = False,
     start: Annotated[float, typer.Option(metavar="S", help="Begin this far in.")] = 0.0,
     loop: Annotated[bool, typer.Option("--loop", help="Go round until it is stopped.")] = False,
     paused: Annotated[bool, typer.Option("--paused", help="Begin halted.")] = False,
     headless: Annotated[bool, typer.Option("--headless", help="Do not open the console.")] = False,
     out: options.Out = None,
+    position_units: options.PositionUnits = None,
+    precision: options.Precision = None,
     port: options.Port = DEFAULT_PORT,
     as_json: options.AsJson = False,
 ) -> None:
-    """Play one of our recordings, or a Cerca .cMEG file, through the daemon."""
+    """Play a recording through the daemon: ours, UCL/FIL, Cerca, QuSpin .lvm or FIF."""
     from opmctl.daemon.playback import Playback
     from opmctl.daemon.running import run_until_stopped
     from opmctl.daemon.server import Daemon, Options
-    from opmctl.recording.manifest import Label
-    from opmctl.recording.opening import open_recording
+    from opmctl.recording.readers.own import label_of
 
-    factor = _parse_speed(speed)
-    recording = open_recording(path)
-    layout = recording.layout
+    factor = _parse_speed(speed or ("max" if closed_loop else "1"))
+    if closed_loop and (start or loop or paused):
+        raise InputError(
+            "--closed-loop runs once from start to end: drop --start, --loop, --paused."
+        )
+    if rig_name and not closed_loop:
+        log.warning("--rig has no effect without --closed-loop.")
+    recording = options.open_path(path, position_units, precision)
     window = has_display() and factor is not None and not (headless or out or as_json)
-    source = Playback(recording, path.name, factor)
-    source.looping, source.paused = loop, paused
-    source.stays_at_end = window and sys.stdin.isatty()  # a script expects it to end
+    trial = _closed_loop(recording, rig_name, path.name, factor) if closed_loop else None
+    playback = Playback(recording, path.name, factor)
+    playback.looping, playback.paused = loop, paused
+    playback.stays_at_end = window and sys.stdin.isatty()  # a script expects it to end
     if start:
-        source.seek(start)
-    settings = Options(
-        port,
-        out or Path("recordings"),
-        Label(task="replay") if out else None,
-        wait_for_client=math.inf if wait or window else _LEAD_IN_S,
+        playback.seek(start)
+    label = label_of(recording) if out else None
+    patience = math.inf if wait or window else _LEAD_IN_S
+    daemon = Daemon(
+        trial or playback, Options(port, out or Path("recordings"), label, wait_for_client=patience)
     )
-    daemon = Daemon(source, settings)
     log.info(
-        "Playing %.1f s of %d channels at %.7g Hz, on port %d%s.",
-        recording.n_samples / layout.sfreq,
-        len(layout.channels),
-        layout.sfreq,
+        "Playing %.1f s at %.7g Hz, on port %d%s.",
+        recording.n_samples / recording.layout.sfreq,
+        recording.layout.sfreq,
         port,
         ", once a client connects" if wait else "",
     )
-    run_with_view(daemon, port, window) if window else run_until_stopped(daemon)
+    if window:
+        run_with_view(daemon, port, window)
+    else:
+        run_until_stopped(daemon)
+    figures = trial.figures() if trial else {}
     if as_json:
         played = {key: daemon.status()[key] for key in ("sfreq", "samples", "lost_samples")}
         copy = daemon.desk.last_path
-        print_json({**played, "recording": str(copy) if copy else None})
+        print_json({**played, "recording": str(copy) if copy else None, **figures})
+    elif "replayed" in figures:
+        _print_side_by_side(figures)
+
+
+def _closed_loop(
+    recording: "Recording", rig_name: str | None, name: str, speed: float | None
+) -> "ClosedLoop":
+    from opmctl.analysis.as_recorded import as_recorded
+    from opmctl.analysis.closed_loop import ClosedLoop
+    from opmctl.rig.load import load_rig
+
+    own, calibration = as_recorded(recording)
+    rig = own if own and own.coils and not rig_name else load_rig(rig_name or "wearable13")
+    return ClosedLoop(recording, (own, calibration), rig, name, speed)
+
+
+def _print_side_by_side(figures: Json) -> None:
+    old, new = figures["original"], figures["replayed"]
+    rows = [
+        ("Uniform field, pT", old["uniform_field_rms_pT"], new["uniform_field_rms_pT"]),
+        ("Scalp median, pT", old["scalp_rms_pT"], new["scalp_rms_pT"]),
+        *(
+            (f"Coil {name}, mA", old["coil_rms_mA"].get(name), value)
+            for name, value in new["coil_rms_mA"].items()
+        ),
+    ]
+    print(f"The field was recovered from {figures['recovered_from']}. The replay is simulated.")
+    print(f"{'Rms about the mean':<24}{'original':>10}{'replayed':>10}")
+    for heading, *values in rows:
+        print(
+            f"{printable(heading):<24}",
+            *(f"{'-' if v is None else f'{v:.4g}':>10}" for v in values),
+            sep="",
+        )
 
 
 def _parse_speed(speed: str) -> float | None:

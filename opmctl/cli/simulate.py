@@ -20,7 +20,7 @@ def simulate(
         Literal["off", "hold", "track"] | None,
         typer.Option(help="What the coils do during the scan. By default, the rig's own mode."),
     ] = None,
-    duration: options.Duration = 10.0,
+    duration: options.Duration = None,
     helmet: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Use every channel of this table as the scalp sensors."),
@@ -28,6 +28,9 @@ def simulate(
     helmet_units: Annotated[
         Literal["m", "cm", "mm"] | None, typer.Option(help="Where the table leaves it unclear.")
     ] = None,
+    motion: options.MotionFile = None,
+    rigid_body: options.RigidBody = None,
+    motion_units: options.MotionUnits = None,
     calibration: options.CalibrationFile = None,
     out: options.Out = None,
     as_json: options.AsJson = False,
@@ -40,7 +43,14 @@ def simulate(
     rig = load_rig(rig_name)
     if helmet:
         rig = with_helmet(rig, helmet, helmet_units)
-    plan = simulation.Plan(seed, nulling, duration or 0.0, out, calibration)
+    take = None
+    if motion:
+        from opmctl.recording.readers.motive import read_motive
+
+        take = read_motive(motion, rigid_body, motion_units)
+    if duration is None:
+        duration = float(take.times[-1]) if take else 10.0
+    plan = simulation.Plan(seed, nulling, duration, out, calibration, take)
     result = simulation.simulate(rig, load_scenario(scenario), plan)
     if as_json:
         print_json(result)

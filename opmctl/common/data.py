@@ -47,6 +47,8 @@ class Layout:
     sfreq: float
     channels: tuple[Channel, ...]
     mains_hz: float = 50.0
+    device_to_head: tuple[float, ...] | None = None  # 3 × 4, by rows, where landmarks give one
+    cleaning: tuple[Json, ...] = ()  # what has been done to the samples, in order
 
     def picks(self, *kinds: ChannelKind) -> list[int]:
         return [index for index, channel in enumerate(self.channels) if channel.kind in kinds]

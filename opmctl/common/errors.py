@@ -1,7 +1,9 @@
 """Errors meant for people. Each message names the cause and, where there is one, the mend."""
 
 import difflib
+import importlib
 from collections.abc import Iterable
+from typing import Any
 
 
 class OpmctlError(Exception):
@@ -38,3 +40,13 @@ def suggest(given: str, known: Iterable[str]) -> str:
     if not names:
         return "There are none to choose from."
     return f"Choose from: {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}."
+
+
+def need(module: str, extra: str) -> Any:
+    """Import a package that only one of opmctl's extras installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise OpmctlError(
+            f'This needs {module} ({error}). In opmctl\'s folder, run: pip install ".[{extra}]"'
+        ) from None

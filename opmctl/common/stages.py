@@ -12,6 +12,7 @@ _WORDS = {
     "zeroing": "Zeroing the sensors",
     "calibrating": "Calibrating the sensors",
     "verifying": "Checking the references",
+    "settling": "Starting to track",
     "hold": "Holding the currents",
     "track": "Tracking drift",
     "manual": "Coils set by hand",

@@ -35,5 +35,5 @@ def run_console(
         failed = app.exec()
     window.hide()
     window.link.close()
-    if failed:
+    if failed and screenshot:
         raise InputError(f"Cannot write {screenshot}. Name a .png file in a folder that exists.")

@@ -28,8 +28,8 @@ def write_tick(writer: Writer, tick: Tick) -> None:
     if tick.block:
         writer.write(tick.block)
     for event in tick.events:
-        # The writer lists the gaps in what reaches it, which include the daemon's.
-        if event.kind != "gap":
+        # The writer has listed by itself any gap that the samples show.
+        if event.kind != "gap" or event.sample not in writer.filled:
             writer.add_event(event)
 
 

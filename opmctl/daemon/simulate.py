@@ -1,14 +1,17 @@
 """A whole scan against the simulator, unpaced, and scored on the true field."""
 
+import logging
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from hardware_sim import truth
+from hardware_sim.head import FollowingHead
 from hardware_sim.lab import Lab
 from hardware_sim.motion_capture import export_motion
 from hardware_sim.scenario import Scenario
@@ -26,6 +29,13 @@ from opmctl.nulling.controller import AT_REST
 from opmctl.recording.manifest import Label
 from opmctl.rig.schema import Rig
 
+if TYPE_CHECKING:
+    from opmctl.common.motion import Motion
+
+log = logging.getLogger(__name__)
+
+_FAR_FROM_CENTRE = 0.2  # m
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -35,12 +45,14 @@ class Plan:
     out: Path | None = None
     # Never the rig's usual file: a run must not depend on the runs before it.
     calibration_path: Path | None = None
+    motion: "Motion | None" = None  # moves the head during the scan, in place of the scenario
 
 
 def simulate(rig: Rig, scenario: Scenario, plan: Plan) -> Json:
     """Null, zero the sensors, then scan. The keys of the result are those of `simulate --json`."""
     with threadpool_limits(1):
         lab = build_lab(rig, scenario, plan.seed)
+        follower = _follow(lab, plan.motion) if plan.motion else None
         stored = load_calibration(plan.calibration_path, rig) if plan.calibration_path else None
         devices = simulated_devices(rig, lab, paced=False)
         loop = Loop(rig, devices, stored, simulation_provenance(scenario, plan.seed))
@@ -62,6 +74,9 @@ def simulate(rig: Rig, scenario: Scenario, plan: Plan) -> Json:
         if loop.controller.state == State.FAULT:
             raise OpmctlError(monitor.alarms["nulling"])
         null_time = lab.time
+        if follower:
+            follower.start = lab.time
+            lab.set_head(follower)
         saturation = truth.SaturationCount(lab)
         recording = _scan(lab, loop, monitor, plan, step)
         speed = lab.time / (time.perf_counter() - began)
@@ -77,6 +92,20 @@ def simulate(rig: Rig, scenario: Scenario, plan: Plan) -> Json:
             "alarms": monitor.alarms,
             "recording": str(recording) if recording else None,
         }
+
+
+def _follow(lab: Lab, motion: "Motion") -> FollowingHead:
+    """The rigid body's frame is the helmet's, and the tracker's axes are the room's."""
+    middle = motion.positions.mean(axis=0)
+    if np.linalg.norm(middle) > _FAR_FROM_CENTRE:
+        log.info(
+            "The take is centred %.2f m from the origin, so it was moved there.",
+            np.linalg.norm(middle),
+        )
+        motion = replace(motion, positions=motion.positions - middle)
+    head = FollowingHead(motion.at)
+    lab.set_head(head)
+    return head
 
 
 def _prepare(loop: Loop, plan: Plan, step: Callable[[], Tick]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from hardware_sim.converters import quantise
 from hardware_sim.equipment import CoilSpec, Equipment, SensorSpec
 from hardware_sim.lab import Lab
-from hardware_sim.scenario import Scenario
+from hardware_sim.scenario import DriftSettings, RoomSettings, Scenario
 from opmctl.common.data import MILLI, VOLTS_PER_TESLA, Array, Json
 from opmctl.common.errors import InputError, suggest
 from opmctl.common.pacing import Pacer
@@ -42,6 +42,16 @@ def build_lab(rig: Rig, scenario: Scenario, seed: int, sfreq: float | None = Non
         sfreq or rig.daq.rate_Hz, _sensor_specs(rig), coils, len(rig.triggers), rig.daq.mains_Hz
     )
     return Lab(equipment, scenario, seed)
+
+
+def replay_lab(rig: Rig, strengths: Sequence[float]) -> Lab:
+    """An empty room for a recorded field to fill, with coils as strong as those that are given."""
+    nothing = dict.fromkeys(RoomSettings.model_fields, 0.0)
+    room = RoomSettings.model_validate({**nothing, "field_nT": [0.0] * 3})
+    lab = build_lab(rig, Scenario(room=room, drift=DriftSettings(rms_pT=0)), seed=0)
+    lab.coils.idealise(np.array(strengths))
+    lab.set_head(lab.head)  # which works the coupling out afresh
+    return lab
 
 
 def simulated_devices(rig: Rig, lab: Lab, paced: bool) -> Devices:

@@ -40,6 +40,7 @@ class State(StrEnum):
     ZEROING = "zeroing"
     CALIBRATING = "calibrating"
     VERIFYING = "verifying"
+    SETTLING = "settling"
     HOLD = "hold"
     TRACK = "track"
     MANUAL = "manual"

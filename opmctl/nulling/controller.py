@@ -163,7 +163,7 @@ class Controller:
         if self._mode is None or (resting and mode == "track" and not self._bench.calibration):
             raise CommandRefused('The room is not nulled. Run "opmctl null start" first.')
         self._mode = mode
-        if resting and self.state != mode:
+        if (resting and self.state != mode) or (self.state == State.SETTLING and mode == "hold"):
             self._run(self._rest)
 
     def off(self) -> None:

@@ -3,11 +3,13 @@
 import numpy as np
 
 from opmctl.common.data import NANO
+from opmctl.common.stages import RESTING
 from opmctl.nulling.bench import Bench, Stage, State
 from opmctl.nulling.guard import Guard
 from opmctl.nulling.pid import PidBank
 
-_FADE_S = 0.3
+_FADE_S = 0.2
+_SETTLE_S = 4 * _FADE_S
 _PAUSE_S = 0.5
 _SECOND_CHANCE_S = 10.0
 
@@ -17,13 +19,16 @@ def track(bench: Bench) -> Stage[None]:
 
     A slammed door can look like instability once, so only a second time counts.
     """
-    bench.enter(State.TRACK)
+    # After a procedure, a scan should not begin until the drift during it has been taken out.
+    settling = bench.state not in RESTING and bench.can_steer
+    bench.enter(State.SETTLING if settling else State.TRACK)
     forgiven_at = -np.inf
     while True:
         while not bench.can_steer:
             yield
         guard = _new_guard(bench)
         trouble = yield from _follow(bench, guard, forgiven_at)
+        bench.enter(State.TRACK)
         yield from bench.reach(guard.last_good)
         if trouble and bench.time < forgiven_at:
             mend = 'Lower the gains, or run "opmctl null start --recalibrate".'
@@ -49,7 +54,10 @@ def _follow(bench: Bench, guard: Guard, forgiven_at: float) -> Stage[str | None]
     # What built up before tracking began is taken out gently, not in the first block.
     excused = bench.error()
     pids = PidBank(gains.kp, gains.ki_per_s, gains.kd_s, np.zeros_like(excused))
+    settled_at = bench.time + _SETTLE_S
     while bench.can_steer:
+        if bench.time >= settled_at:
+            bench.enter(State.TRACK)
         error = bench.error() - excused
         # At its limit a coil is doing all that it can, and its error is no sign of instability.
         stuck = gate.at_limit & (error * gate.currents < 0)

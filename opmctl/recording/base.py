@@ -1,13 +1,28 @@
 """What every reader offers."""
 
-from typing import Protocol
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Literal, Protocol
 
-from opmctl.common.data import Array, Event, Layout
+from opmctl.common.data import Array, Block, Event, Layout
+from opmctl.common.errors import InputError
+from opmctl.common.geometry import LengthUnit
+
+MAX_CHANNELS = 20_000
+_CHUNK_VALUES = 2**19
+
+Progress = Callable[[int], None]  # is told how many samples are done
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """For what a file can leave unclear."""
+
+    position_units: LengthUnit | None = None
+    precision: Literal["single", "double"] | None = None
 
 
 class Recording(Protocol):
-    """Samples stay on disk until they are asked for."""
-
     @property
     def layout(self) -> Layout: ...
 
@@ -15,7 +30,40 @@ class Recording(Protocol):
     def n_samples(self) -> int: ...
 
     @property
-    def events(self) -> list[Event]: ...
+    def events(self) -> list[Event]:
+        """In order. Channels that the file marks bad are a `bad` event."""
 
     def read(self, start: int, stop: int) -> Array:
         """(channels, stop - start), in SI units."""
+
+
+def chunks(recording: Recording, progress: Progress | None = None) -> Iterator[Block]:
+    """The whole recording, a few megabytes at a time."""
+    size = max(_CHUNK_VALUES // len(recording.layout.channels), 1)
+    for start in range(0, recording.n_samples, size):
+        stop = min(start + size, recording.n_samples)
+        yield Block(start, recording.read(start, stop))
+        if progress:
+            progress(stop)
+
+
+def bad_channels(recording: Recording) -> set[str]:
+    """As things stood at the end."""
+    bad: set[str] = set()
+    for event in recording.events:
+        if event.kind == "bad":
+            (bad.update if event.details["bad"] else bad.difference_update)(
+                event.details["channels"]
+            )
+    return bad & {channel.name for channel in recording.layout.channels}
+
+
+def marked_bad(names: list[str]) -> list[Event]:
+    return [Event(0, "bad", {"channels": names, "bad": True})] if names else []
+
+
+def require_sane(source: object, n_channels: int, sfreq: float) -> None:
+    if not 0 < n_channels <= MAX_CHANNELS:
+        raise InputError(f"{source}: has {n_channels} channels. From 1 to {MAX_CHANNELS} are read.")
+    if not 10 <= sfreq <= 1e6:
+        raise InputError(f"{source}: gives a rate of {sfreq:g} Hz. From 10 Hz to 1 MHz is read.")

@@ -29,6 +29,21 @@ class FileSet:
         return self.folder / f"{self.prefix}_{ending}"
 
 
+class Samples:
+    def __init__(self, path: Path, dtype: np.dtype[np.floating], scale: Array) -> None:
+        """`scale` takes each channel to SI units."""
+        self._path, self._dtype, self._scale = path, dtype, scale
+        self._sample_bytes = len(scale) * dtype.itemsize
+        self.count, self.left_over = divmod(path.stat().st_size, self._sample_bytes)
+
+    def read(self, start: int, stop: int) -> Array:
+        shape = stop - start, len(self._scale)
+        stored = np.fromfile(
+            self._path, self._dtype, shape[0] * shape[1], offset=start * self._sample_bytes
+        )
+        return np.ascontiguousarray((stored.reshape(shape) * self._scale).T)
+
+
 def si_per_stored_unit(layout: Layout) -> Array:
     return np.array([_STORED_AS[channel.kind][2] for channel in layout.channels])
 

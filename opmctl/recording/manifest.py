@@ -32,10 +32,14 @@ class Manifest(Settings):
     sfreq: Annotated[float, Field(gt=1, le=1e6)]
     mains_Hz: float
     channels: Annotated[tuple[Channel, ...], Field(min_length=1)]
+    device_to_head: Annotated[tuple[float, ...], Field(min_length=12, max_length=12)] | None = None
+    cleaning: tuple[Json, ...] = ()
     first_sample: int  # in the count of the daemon that recorded it
     n_samples: int | None = None  # set on closing, so None means that it was never closed
     sha256: str | None = None  # of the samples; set on closing
 
     @property
     def layout(self) -> Layout:
-        return Layout(self.name, self.sfreq, self.channels, self.mains_Hz)
+        return Layout(
+            self.name, self.sfreq, self.channels, self.mains_Hz, self.device_to_head, self.cleaning
+        )

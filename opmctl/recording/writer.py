@@ -47,6 +47,8 @@ class Writer:
             sfreq=layout.sfreq,
             mains_Hz=layout.mains_hz,
             channels=layout.channels,
+            device_to_head=layout.device_to_head,
+            cleaning=layout.cleaning,
             first_sample=first_sample,
         )
         self._first = first_sample
@@ -54,6 +56,7 @@ class Writer:
         self._last: Array = np.zeros((len(layout.channels), 1))
         self._bad: set[str] = set()
         self._checksum = hashlib.sha256()
+        self.filled: set[int] = set()  # where the gaps that it has filled begin
         self.n_samples = 0
         try:
             self.files = _new_folder(parent, label, now)
@@ -77,6 +80,7 @@ class Writer:
         """
         missing = sample - self._first - self.n_samples
         if missing > 0:
+            self.filled.add(sample - missing)
             self.add_event(Event(sample - missing, "gap", {"n_samples": missing}))
             for done in range(0, missing, _FILL_SAMPLES):
                 self._append(np.repeat(self._last, min(_FILL_SAMPLES, missing - done), axis=1))

@@ -2,14 +2,17 @@
 
 from pathlib import Path
 
+import numpy as np
 import tomli_w
 
+from opmctl.common.data import MILLI
 from opmctl.common.errors import suggest
+from opmctl.common.geometry import LengthUnit, head_centre
 from opmctl.common.settings import problems_in, read_toml, refuse_newer, validate
 from opmctl.common.shipped import locate
 from opmctl.rig.checks import find_problems
-from opmctl.rig.helmet import Slot, head_centre, read_helmet
-from opmctl.rig.schema import FORMAT_VERSION, Axis, LengthUnit, Rig, Sensor
+from opmctl.rig.helmet import Slot, read_helmet
+from opmctl.rig.schema import FORMAT_VERSION, Axis, Rig, Sensor
 
 
 def load_rig(name_or_path: str | Path) -> Rig:
@@ -34,7 +37,7 @@ def rig_as_toml(rig: Rig) -> str:
 def with_helmet(rig: Rig, table: Path, units: LengthUnit | None = None) -> Rig:
     """For simulation: every channel of `table`, centred on the head, as the scalp sensors."""
     slots = read_helmet(table, units, "--helmet-units")
-    centre = head_centre(slots)
+    centre = head_centre(np.array([slot.position_mm for slot in slots]) * MILLI) / MILLI
     scalp = [
         {
             **rig.sensor_defaults.model_dump(),

@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from opmctl.common.data import MILLI, NANO, TRIGGER_THRESHOLD_V, VOLTS_PER_TESLA
+from opmctl.common.geometry import LengthUnit
 from opmctl.common.sensors import GAINS
 from opmctl.common.settings import Settings
 from opmctl.common.text import name_problem
@@ -43,7 +44,6 @@ Triple = Annotated[
 ]
 AxisLabel = Literal["X", "Y", "Z"]
 Mode = Literal["hold", "track"]
-LengthUnit = Literal["m", "cm", "mm"]
 
 
 class Daq(Settings):

@@ -7,7 +7,7 @@ from opmctl import Block, Client, CommandRefused, Event
 from opmctl.daemon.playback import Playback
 from opmctl.recording.manifest import Label
 from opmctl.recording.opening import open_recording
-from tests.support.daemons import process, serving
+from tests.support.daemons import opmctl, process, serving, status_when
 from tests.support.files import only, read_with_mne, real_file, recorded_events
 from tests.support.recordings import record, samples
 
@@ -48,3 +48,32 @@ def test_the_real_cerca_file_reaches_a_client_and_mne_within_0_1_fT(port, tmp_pa
     assert raw.ch_names[8] == "LJ [Y]" and raw.info["sfreq"] == 1200.012
     assert np.abs(streamed[8:] - tesla).max() < 1e-20
     assert np.abs(raw.get_data("mag") - tesla).max() < 0.1e-15
+
+
+def test_seeking_pausing_and_looping_leave_the_streams_numbers_unbroken(tmp_path):
+    data = samples(2400)
+    source = Playback(open_recording(record(tmp_path, [Block(0, data)])), "a", None)
+    first = source.step().block
+    source.seek(1.95)
+    source.looping = True
+    second, third = source.step(), source.step()
+    source.paused = True
+    halted = source.step()
+    assert (second.block.first_sample, third.block.first_sample) == (first.end, second.block.end)
+    np.testing.assert_allclose(second.block.data, data[:, 2340:], rtol=1e-7)
+    assert np.array_equal(third.block.data, first.data) and third.events[0].kind == "seek"
+    assert halted.block is None and halted.playback["paused"]
+    with pytest.raises(CommandRefused, match=r"0 to 2\.000 s"):
+        source.seek(3)
+
+
+def test_the_command_line_steers_it(port, tmp_path):
+    record(tmp_path, [Block(0, samples(12_000))])
+    with process("replay", tmp_path, "--paused", "--start", 4, port=port) as (child, client):
+        client.status()
+        assert opmctl("playback", "speed", "max", "--port", port).stdout == "At 4.0 of 10.0 s.\n"
+        opmctl("playback", "seek", 9.5, "--port", port)
+        blocks = client.blocks()
+        status_when(client, bool)
+        client.playback(paused=False)
+        assert sum(block.data.shape[1] for block in blocks) == 600 and child.wait() == 0

@@ -3,7 +3,7 @@ import pytest
 
 from hardware_sim.drift import Drift
 from hardware_sim.fields import linear_patterns, second_order_patterns
-from hardware_sim.head import Head
+from hardware_sim.head import SwayingHead
 from hardware_sim.room import Room
 from tests.support.rooms import scenario
 
@@ -57,7 +57,7 @@ def test_the_drifting_room_wanders_by_a_nanotesla_mostly_uniformly_and_vehicles_
 
 @pytest.mark.parametrize("name, metres, degrees", [("nodding", 0.14, 30), ("walking", 1.2, 198)])
 def test_the_head_moves_as_far_as_published(name, metres, degrees):
-    origins, axes = Head(scenario(name).head, seed=3).pose(np.arange(0, 120, 0.02))
+    origins, axes = SwayingHead(scenario(name).head, seed=3).pose(np.arange(0, 120, 0.02))
     nose = axes[:, :, 1]
     assert nose[0] == pytest.approx([1, 0, 0]) and axes[0, :, 2] == pytest.approx([0, 1, 0])
     assert np.linalg.det(axes) == pytest.approx(1)

@@ -1,3 +1,5 @@
+import struct
+
 import numpy as np
 import pytest
 
@@ -26,7 +28,7 @@ def test_a_cut_off_file_gives_its_whole_blocks_and_says_so(tmp_path, caplog):
 
 def test_missing_or_mismatched_session_info_is_named(tmp_path):
     path = write_cmeg(tmp_path, VOLTS, NAMES[:2])
-    with pytest.raises(InputError, match="holds 3 channels, but its SessionInfo names 2"):
+    with pytest.raises(InputError, match=r"claims 3 channels, but .* names 2"):
         open_recording(path)
     only(tmp_path, "*.txt").unlink()
     with pytest.raises(InputError, match=r"needs 20240101_120000_SessionInfo\.txt"):
@@ -40,3 +42,44 @@ def test_the_real_file_has_its_documented_size_rate_and_range():
     assert (recording.n_samples, layout.sfreq) == (1200, 1200.012)
     nanotesla = recording.read(0, 1200)[layout.picks("meg")] * 1e9
     assert (nanotesla.min(), nanotesla.max()) == pytest.approx((-0.30, 0.36), abs=0.006)
+
+
+@pytest.fixture
+def split(tmp_path):
+    """The new layout, as its converter describes it. No real example was to be had."""
+    for number, part in enumerate([VOLTS[:, :600], VOLTS[:, 600:900], VOLTS[:, 900:]], start=1):
+        write_cmeg(tmp_path, part, NAMES).rename(tmp_path / f"a_meg_{number:03d}.cMEG")
+    (tmp_path / "a_meg.json").write_text('{"SamplingFrequency": 375, "PowerLineFrequency": 0}')
+    (tmp_path / "a_channels.tsv").write_text(
+        "name\ttype\tunit\tV0x2FnT\tstatus\nTrigger 1\tTRIG\tV\t0\tGood\n"
+        "LJ [Y]\tMEGMAG\tV\t0.9\tBad\nLJ [Z]\tMEGMAG\tV\t2.7\tGood\n"
+    )
+    (tmp_path / "a_HelmConfig.tsv").write_text(
+        "Name\tPx\tPy\tPz\tOx\tOy\tOz\tLayx\tLayy\tSensor\n"
+        "FL1 Z\t-0.04\t0.1\t0.02\t0\t1\t0\t0\t0\tLJ Z\nFL2 Z\t-0.07\t0.08\t0\t1\t0\t0\t0\t0\t\n"
+        "Helmet: adult L\n"
+    )
+    return tmp_path
+
+
+def test_split_files_are_joined_and_each_channel_has_its_own_gain_and_place(split):
+    for path in (split, split / "a_meg_002.cMEG"):
+        recording = open_recording(path)
+        np.testing.assert_allclose(recording.read(0, 1000), VOLTS / [[1], [0.9e9], [2.7e9]])
+        assert (recording.layout.sfreq, recording.layout.mains_hz) == (375, 50)
+        assert [c.position for c in recording.layout.channels] == [None, None, (-0.04, 0.1, 0.02)]
+        assert recording.events[0].details["channels"] == ["LJ [Y]"]
+
+
+def test_a_missing_part_is_not_papered_over(split):
+    (split / "a_meg_002.cMEG").unlink()
+    with pytest.raises(InputError, match="part 2 is missing"):
+        open_recording(split)
+
+
+@pytest.mark.parametrize("header", [(2**32 - 1, 5), (4, 2**32 - 1)])
+def test_an_absurd_header_is_refused(tmp_path, header):
+    path = write_cmeg(tmp_path, VOLTS, NAMES)
+    path.write_bytes(struct.pack(">II", *header) + path.read_bytes()[8:])
+    with pytest.raises(InputError, match=r"claims 4294967294 channels|no whole block"):
+        open_recording(path)

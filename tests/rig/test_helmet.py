@@ -1,3 +1,4 @@
+import mne
 import numpy as np
 import pytest
 
@@ -81,3 +82,12 @@ def test_the_real_helmet_replaces_the_scalp_sensors_and_is_centred():
     assert scalp[0].direction == pytest.approx((0.79716, 0.56505, -0.21272), abs=1e-4)
     radii = np.linalg.norm([channel.position for channel in scalp], axis=1)
     assert 0.09 < radii.min() < radii.max() < 0.125
+
+
+def test_a_real_helmet_in_fif_and_millimetres_agrees_with_mne():
+    path = real_file("martinos-room/helmet_99channel_size-60.fif")
+    slots, channels = read_helmet(path, None, ""), mne.io.read_info(path, verbose="error")["chs"]
+    channels = [channel for channel in channels if np.isfinite(channel["loc"]).all()]
+    assert [slot.name for slot in slots] == [channel["ch_name"] for channel in channels]
+    assert slots[7].position_mm == pytest.approx(channels[7]["loc"][:3])
+    assert slots[7].directions["Z"] == pytest.approx(channels[7]["loc"][9:], abs=1e-3)

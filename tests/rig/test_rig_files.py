@@ -54,7 +54,7 @@ def test_a_sensor_takes_the_defaults_unless_it_has_its_own(tmp_path):
         ("/ai1", "/ai1:2", ["S02-Z", "one channel"]),
         ('"S02"', '"S01"', ['"S01" is used twice', "Rename"]),
         ('"S02"', '"=1+1"', ["formula"]),
-        ('"S02"', '"a\\tb"', ["tabs"]),
+        ('"S02"', '"a\\tb"', ["unprintable"]),
         ("rate_Hz = 1000", "rate_Hz = 0", ["rate_Hz", "impossible", "from 260"]),
         ("rate_Hz = 1000", "rate_Hz = 20000", ["23 inputs of cDAQ1Mod1", "at most 10869"]),
         ("rate_Hz = 1000", "rate_Hz = nan", ["rate_Hz", "finite"]),

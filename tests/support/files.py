@@ -7,6 +7,7 @@ from pathlib import Path
 import mne
 import numpy as np
 import pytest
+from scipy.io import loadmat
 
 from opmctl.common.shipped import shipped
 
@@ -43,6 +44,39 @@ def read_with_mne(folder):
 def recorded_events(folder, kind):
     lines = only(folder, "*_events.jsonl").read_bytes().splitlines()
     return [event for event in map(json.loads, lines) if event["kind"] == kind]
+
+
+def write_ucl(folder, femtotesla, channels, positions=None, sfreq=1000, dtype=">f4"):
+    """`channels` are (name, type, units) and `positions` are (name, six numbers)."""
+    folder.mkdir(exist_ok=True)
+    femtotesla.T.astype(dtype).tofile(folder / "x_meg.bin")
+    (folder / "x_meg.json").write_text(json.dumps({"SamplingFrequency": sfreq}))
+    tables = {"channels": [("name", "type", "units"), *channels]}
+    if positions:
+        tables["positions"] = [("name", "Px", "Py", "Pz", "Ox", "Oy", "Oz"), *positions]
+    for name, rows in tables.items():
+        (folder / f"x_{name}.tsv").write_text("".join("\t".join(map(str, r)) + "\n" for r in rows))
+    return folder
+
+
+def real_ucl(folder, order=1):
+    """The real empty-room sidecars, with a binary made from FieldTrip's result of that order.
+
+    Returns the folder, and the femtotesla by name.
+    """
+    source = real_file("ucl-empty-room")
+    data = loadmat(only(source, f"*run-001_hfc_l{order}.mat"), simplify_cells=True)["data"]
+    values = dict(zip(data["label"], data["trial"], strict=True))
+    folder.mkdir(exist_ok=True)
+    for sidecar in [*source.glob("*.tsv"), *source.glob("*.json")]:
+        (folder / f"x_{sidecar.name.rpartition('_')[2]}").write_bytes(sidecar.read_bytes())
+    names = [
+        line.split("\t")[0] for line in (folder / "x_channels.tsv").read_text().splitlines()[1:]
+    ]
+    np.array([values.get(name, np.zeros(300)) for name in names]).T.astype(">f4").tofile(
+        folder / "x_meg.bin"
+    )
+    return folder, values
 
 
 def write_cmeg(folder, volts, names, block=300, sfreq=1200.0, gain="1.00x"):

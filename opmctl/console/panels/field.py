@@ -123,6 +123,7 @@ class Field(QWidget):
         for index, line in enumerate(self._tolerances):
             line.setValue(_decades(tolerances[index]) if index < len(tolerances) else _HIGH + 1)
         self._plot.setVisible(bool(run.info["coils"]))
+        self.setMaximumHeight(10_000 if run.info["coils"] else self.stage.sizeHint().height() + 4)
 
     def refresh(self, run: Run) -> None:
         status, state = run.status, run.status["state"]

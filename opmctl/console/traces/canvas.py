@@ -12,7 +12,7 @@ from opmctl.console import theme
 from opmctl.console.traces.envelope import Envelope
 from opmctl.console.traces.raster import rasterise
 
-_LEFT, _RIGHT, _TOP, _BOTTOM = 78, 70, 16, 18
+_RIGHT, _TOP, _BOTTOM = 70, 16, 18
 _COLOURS = ("#c4ccd8", theme.ACCENT, theme.BAD, theme.WARN)  # scalp, others, saturated, chosen
 _PALETTE = [QColor(colour).rgb() for colour in (theme.BACKGROUND, *_COLOURS)]
 _ALIGN = Qt.AlignmentFlag
@@ -34,14 +34,18 @@ class Canvas(QWidget):
         self.chosen: str | None = None
         self.notice = ""
         self.stale = False
+        self._left = 60
+
+    def make_room_for(self, names: Sequence[str]) -> None:
+        self._left = min(max(map(self.fontMetrics().horizontalAdvance, names)) + 14, 140)
 
     @property
     def columns(self) -> int:
-        return max(self.width() - _LEFT - _RIGHT, 1)
+        return max(self.width() - self._left - _RIGHT, 1)
 
     @property
     def _area(self) -> QRectF:
-        return QRectF(_LEFT, _TOP, self.columns, self.height() - _TOP - _BOTTOM)
+        return QRectF(self._left, _TOP, self.columns, self.height() - _TOP - _BOTTOM)
 
     def wheelEvent(self, event: QWheelEvent) -> None:
         self.scrolled.emit(-round(event.angleDelta().y() / 40))
@@ -63,9 +67,12 @@ class Canvas(QWidget):
                 self._paint_notice(painter)
 
     def _paint_traces(self, painter: QPainter, envelope: Envelope) -> None:
-        drawn = np.isfinite(envelope.low)
-        middles = np.where(drawn, envelope.low + envelope.high, 0).sum(axis=1) / 2
-        middles /= np.maximum(drawn.sum(axis=1), 1)
+        # About the median, which a spell of saturation does not drag away as it would the mean.
+        filled = np.flatnonzero(np.isfinite(envelope.low[0]))
+        if not filled.size:
+            return
+        some = filled[:: 1 + len(filled) // 200]
+        middles = np.median(envelope.low[:, some] + envelope.high[:, some], axis=1) / 2
         zeros, spans, colours = [], [], []
         for channel, middle in zip(self.channels, middles, strict=True):
             sensor, name = channel["unit"] == "T", channel["name"]
@@ -153,8 +160,10 @@ class Canvas(QWidget):
                 else theme.FAINT
             )
             painter.setPen(QColor(colour))
-            box = QRectF(0, _TOP + (index + 0.5) * lane - 8, _LEFT - 6, 16)
-            text = painter.fontMetrics().elidedText(name, Qt.TextElideMode.ElideMiddle, _LEFT - 8)
+            box = QRectF(0, _TOP + (index + 0.5) * lane - 8, self._left - 6, 16)
+            text = painter.fontMetrics().elidedText(
+                name, Qt.TextElideMode.ElideMiddle, self._left - 8
+            )
             painter.drawText(box, _ALIGN.AlignRight | _ALIGN.AlignVCenter, text)
 
     def _paint_notice(self, painter: QPainter) -> None:

@@ -112,6 +112,7 @@ class Traces(QWidget):
     def set_run(self, run: Run) -> None:
         self._run = run
         self.pause.setChecked(False)
+        self.canvas.make_room_for([channel["name"] for channel in self._channels])
         self._list_rows()
 
     def reveal(self, name: str) -> None:

@@ -26,8 +26,8 @@ def rasterise(
         np.minimum(low[:, 1:], high[:, :-1]),
         np.maximum(high[:, 1:], low[:, :-1]),
     )
-    # Cut off, not flattened: a flat top would look like a saturated sensor.
-    drawn = (low < _REACH) & (high > -_REACH)
+    # Off the scale it is dotted, since a solid flat top would look like a saturated sensor.
+    drawn = ((low < _REACH) & (high > -_REACH)) | (np.isfinite(low) & (np.arange(width) % 6 == 0))
     lines = np.arange(n, dtype=np.float32)[:, None] + 0.5
     top, bottom = (
         np.clip(

@@ -1,0 +1,1 @@
+"""Work on recordings that exist: describing, exporting, replaying, cleaning and reporting."""

@@ -1,0 +1,22 @@
+"""The rig and the calibration that one of our recordings was made with."""
+
+from opmctl.common.settings import validate
+from opmctl.daemon.calibration_file import load_calibration
+from opmctl.nulling.calibration import Calibration
+from opmctl.recording.base import Recording
+from opmctl.recording.readers.own import OwnRecording
+from opmctl.rig.load import load_rig
+from opmctl.rig.schema import Rig, TrackGains
+
+
+def as_recorded(recording: Recording) -> tuple[Rig | None, Calibration | None]:
+    if not isinstance(recording, OwnRecording) or not recording.files["rig.toml"].exists():
+        return None, None
+    rig = load_rig(recording.files["rig.toml"])
+    for event in recording.events:
+        if event.kind == "setting" and "pid" in event.details:  # changed since the daemon began
+            gains = validate(TrackGains, event.details["pid"], recording.files["events.jsonl"])
+            rig = rig.model_copy(
+                update={"nulling": rig.nulling.model_copy(update={"track": gains})}
+            )
+    return rig, load_calibration(recording.files["calibration.json"], rig)

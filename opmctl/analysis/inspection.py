@@ -1,0 +1,28 @@
+"""What a recording holds, and whether it is intact."""
+
+from collections import Counter
+
+from opmctl.common.data import Json
+from opmctl.recording import spans
+from opmctl.recording.base import Recording, bad_channels
+from opmctl.recording.readers.own import OwnRecording
+
+
+def inspect(recording: Recording) -> Json:
+    layout = recording.layout
+    kinds = Counter("other" if c.kind == "coil" else c.kind for c in layout.channels)
+    own = recording if isinstance(recording, OwnRecording) else None
+    matches = own.checksum_matches() if own else None
+    return {
+        "sfreq": layout.sfreq,
+        "n_samples": recording.n_samples,
+        "duration_s": recording.n_samples / layout.sfreq,
+        "channels": {kind: kinds[kind] for kind in ("meg", "ref", "trigger", "other")},
+        "placed": sum(c.kind == "meg" and c.position is not None for c in layout.channels),
+        "bad": sorted(bad_channels(recording)),
+        "gaps": [{"sample": g.start, "n_samples": g.stop - g.start} for g in spans.gaps(recording)],
+        "marks": [{"sample": e.sample, **e.details} for e in recording.events if e.kind == "mark"],
+        "label": own.manifest.label.model_dump() if own else None,
+        "checksum": {True: "ok", False: "mismatch", None: None}[matches],
+        "cleaning": list(layout.cleaning),
+    }

@@ -1,0 +1,1 @@
+"""One reader for each format. All of them leave the samples on disk until they are asked for."""
