@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from hardware_sim.basics import Array
+
 Vector = tuple[float, float, float]
 
 
@@ -25,6 +27,8 @@ class CoilSpec:
     strength: float  # T/A for a field, T/m/A for a gradient
     amps_per_volt: float
     limit: float  # A
+    fine_amps_per_volt: float | None = None  # of a second output that is summed into it
+    wires: tuple[Array, ...] | None = None  # in place of the standard design
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,11 @@ class FollowingHead:
 
 
 class SwayingHead:
-    def __init__(self, settings: HeadSettings, seed: int) -> None:
+    def __init__(
+        self, settings: HeadSettings, seed: int, start: float = 0.0, end: float = np.inf
+    ) -> None:
+        """It eases from rest at `start`, and back to rest at `end`."""
+        self._start, self._end = start, end
         rng = random_stream(seed, "head")
         self._amplitude = _SIGNS * np.concatenate(
             [np.array(settings.translation_mm) / 1000, np.radians(settings.rotation_deg)]
@@ -55,7 +59,8 @@ class SwayingHead:
         self.moves = bool(self._amplitude.any())
 
     def pose(self, times: Array) -> Pose:
-        from_rest = np.sin(np.pi / 2 * np.clip(times / self._ease_s, 0, 1)) ** 2
+        inside = np.minimum(times - self._start, self._end - times)
+        from_rest = np.sin(np.pi / 2 * np.clip(inside / self._ease_s, 0, 1)) ** 2
         waves = np.sin(times[:, None] * self._omega + self._phase)
         motion = from_rest[:, None] * self._amplitude * waves
         return motion[:, :3], rotation_matrices(motion[:, 3:]) @ HELMET_TO_ROOM

@@ -34,16 +34,16 @@ class Lab:
         self._triggers = Triggers(equipment.n_triggers, scenario.triggers, seed)
         self._stride = max(1, round(_KNOT_S * sfreq))
         self.head: Head = SwayingHead(scenario.head, seed)
-        self._mounting = Mounting(equipment.sensors, scenario.sensors, self.head, seed)
+        self.mounting = Mounting(equipment.sensors, scenario.sensors, self.head, seed)
         self.set_head(self.head)
         self._played: Callable[[int, int], Array] | None = None
         self._chunk = range(0)  # the samples for which these two are ready
         self._room_courses = self._trigger_volts = np.zeros((0, 0))
 
     def set_head(self, head: Head) -> None:
-        self.head = self._mounting.head = head
+        self.head = self.mounting.head = head
         self._coupling = Coupling(
-            self._mounting, self._patterns, self.n_samples, self._stride, self.equipment.sfreq
+            self.mounting, self._patterns, self.n_samples, self._stride, self.equipment.sfreq
         )
 
     def play(self, terms: Callable[[int, int], Array]) -> None:

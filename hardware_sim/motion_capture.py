@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hardware_sim.basics import random_stream, rotation_matrices
+from hardware_sim.basics import Array, Mask, random_stream, rotation_matrices
 from hardware_sim.lab import Lab
 
 RATE_HZ = 120
@@ -15,20 +15,24 @@ _GAPS_PER_SECOND = 0.1
 _GAP_FRAMES = (2, 30)
 
 
-def export_motion(lab: Lab, start: float, end: float, path: Path) -> None:
-    """Write the helmet's pose in the room between two moments; the file's time starts at zero."""
-    from scipy.spatial.transform import Rotation  # slow to import, and seldom wanted
-
-    rng = random_stream(lab.seed, "motion capture")
+def capture(lab: Lab, start: float, end: float) -> tuple[Array, Array, Array, Mask]:
+    """Times from zero, the helmet's positions and rotations in the room, and which were seen."""
+    rng = random_stream(lab.seed, "motion capture", round(start * RATE_HZ))
     times = np.arange(int((end - start) * RATE_HZ) + 1) / RATE_HZ
     positions, rotations = lab.head.pose(start + times)
     positions = positions + rng.normal(size=positions.shape) * _POSITION_SD
     rotations = rotation_matrices(rng.normal(size=positions.shape) * _ANGLE_SD) @ rotations
-    poses = np.hstack([Rotation.from_matrix(rotations).as_quat(), positions])
     seen = np.ones(len(times), dtype=bool)
     for first in np.flatnonzero(rng.random(len(times)) < _GAPS_PER_SECOND / RATE_HZ):
         seen[first : first + rng.integers(*_GAP_FRAMES)] = False
+    return times, positions, rotations, seen
 
+
+def export_motion(lab: Lab, start: float, end: float, path: Path) -> None:
+    from scipy.spatial.transform import Rotation  # slow to import, and seldom wanted
+
+    times, positions, rotations, seen = capture(lab, start, end)
+    poses = np.hstack([Rotation.from_matrix(rotations).as_quat(), positions])
     with path.open("x", newline="", encoding="utf-8") as file:
         table = csv.writer(file)
         table.writerows(_heading(len(times)))

@@ -39,6 +39,7 @@ class SensorSettings(_Section):
     direction_sd_deg: Spread = 1.0
     reference_position_sd_mm: Annotated[float, Field(ge=0, le=50)] = 3.0
     zero_offset_sd_nT: Spread = 0.08
+    crosstalk_percent: Annotated[float, Field(ge=0, le=20)] = 3.0
     reading_lag_s: Annotated[float, Field(gt=0)] = 0.5
     reading_noise_pT: Spread = 20.0
     delay_ms: Delay = 3.0
@@ -47,7 +48,9 @@ class SensorSettings(_Section):
 class CoilSettings(_Section):
     strength_spread_percent: Annotated[float, Field(ge=0, lt=100)] = 20.0
     delay_ms: Delay = 1.0
+    fine_gain_sd_percent: Annotated[float, Field(ge=0, le=20)] = 1.0
     disconnected: list[str] = []
+    wires: dict[str, str] = {}  # by coil: a file from `opmctl coils design`
 
 
 class HeadSettings(_Section):

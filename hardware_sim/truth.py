@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hardware_sim.basics import NANO, Array
+from hardware_sim.head import HELMET_TO_ROOM
 from hardware_sim.lab import Lab
 from hardware_sim.sensors.response import LINE_WIDTH
 
@@ -27,7 +28,7 @@ def true_field(lab: Lab, points: Array) -> Array:
 def score(lab: Lab) -> FieldScore:
     step = 1e-3
     centre, right, left = true_field(lab, np.array([[0, 0, 0], [0, 0, step], [0, 0, -step]]))
-    points, weights = _ball()
+    points, weights = head_ball()
     return FieldScore(
         centre=float(np.linalg.norm(centre)),
         dbx_dz=float(abs(right[0] - left[0]) / (2 * step)),
@@ -39,7 +40,7 @@ def best_head_rms(lab: Lab) -> float:
     """The least rms field at the head that any currents within their limits could give now."""
     from scipy.optimize import lsq_linear  # slow to import, and only wanted at the end of a run
 
-    points, weights = _ball()
+    points, weights = head_ball()
     room = (lab.room.slow_field(points, lab.time) * weights).ravel() / NANO
     if lab.equipment.coils:
         limits = np.array([coil.limit for coil in lab.equipment.coils])
@@ -71,7 +72,7 @@ class SaturationCount:
         self._all += along.size
 
 
-def _ball() -> tuple[Array, Array]:
+def head_ball() -> tuple[Array, Array]:
     """Gaussian quadrature over the head: points (n, 3), and roots of their weights (n, 1)."""
     nodes, weights = np.polynomial.legendre.leggauss(5)
     radius, cosine, azimuth = np.meshgrid(
@@ -82,3 +83,18 @@ def _ball() -> tuple[Array, Array]:
     directions = np.stack([sine * np.cos(azimuth), sine * np.sin(azimuth), cosine], axis=-1)
     points = HEAD_RADIUS * radius[..., None] * directions
     return points.reshape(-1, 3), np.sqrt(volume / volume.sum())
+
+
+def scalp_sensors(lab: Lab) -> tuple[Array, Array, Array]:
+    """Each scalp channel's gain, direction and position in the helmet, cross-talk included."""
+    bank, worn = lab.sensors, lab.mounting.worn
+    positions, axes = lab.mounting.on_head(np.array([lab.time]))
+    sensors, axis = (rows[worn[bank.sensor_of]] for rows in (bank.sensor_of, bank.axis_of))
+    rank = np.cumsum(worn)[sensors] - 1
+    vectors = axes[0, rank, axis] @ HELMET_TO_ROOM
+    lengths = np.linalg.norm(vectors, axis=1)
+    return (
+        bank.onboard.gain[sensors, axis] * lengths,
+        vectors / lengths[:, None],
+        positions[0, rank] @ HELMET_TO_ROOM,
+    )

@@ -3,6 +3,6 @@
 from opmctl.common.errors import DeviceError, DeviceLost
 from opmctl.devices.base import Daq
 from opmctl.rig.schema import Rig
-from opmctl.rig.wiring import inputs
+from opmctl.rig.wiring import inputs, outputs
 
-__all__ = ["Daq", "DeviceError", "DeviceLost", "Rig", "inputs"]
+__all__ = ["Daq", "DeviceError", "DeviceLost", "Rig", "inputs", "outputs"]

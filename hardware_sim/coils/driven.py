@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from hardware_sim.basics import Array, random_stream
-from hardware_sim.coils.field_map import FieldMap
+from hardware_sim.coils.field_map import FieldMap, Winding, standard_winding
 from hardware_sim.equipment import CoilSpec
 from hardware_sim.fields import TERMS, linear_patterns
 from hardware_sim.filters import Delay
@@ -17,8 +17,17 @@ class DrivenCoils:
         self, specs: Sequence[CoilSpec], settings: CoilSettings, sfreq: float, seed: int
     ) -> None:
         self._terms = [spec.term for spec in specs]
-        self._map: Callable[[Array], Array] = FieldMap(self._terms)
-        self._amps_per_volt = np.array([spec.amps_per_volt for spec in specs])
+        self._map: Callable[[Array], Array] = FieldMap(
+            [Winding(s.term, s.wires) if s.wires else standard_winding(s.term) for s in specs]
+        )
+        # From the outputs: each coil's own, then the fine ones.
+        fine = [index for index, spec in enumerate(specs) if spec.fine_amps_per_volt]
+        errors = random_stream(seed, "fine outputs").normal(
+            1, settings.fine_gain_sd_percent / 100, len(fine)
+        )
+        gains = [spec.amps_per_volt for spec in specs]
+        gains += [(specs[i].fine_amps_per_volt or 0) * e for i, e in zip(fine, errors, strict=True)]
+        self._amps_per_volt = np.eye(len(specs))[:, [*range(len(specs)), *fine]] * gains
         self._delay = Delay(len(specs), round(settings.delay_ms / 1000 * sfreq))
         self.currents: Array = np.zeros(len(specs))
         self.strengths = np.zeros(len(specs))
@@ -41,7 +50,7 @@ class DrivenCoils:
 
     def drive(self, volts: Array) -> None:
         """The outputs hold this until the next call."""
-        self.currents = volts * self._amps_per_volt
+        self.currents = self._amps_per_volt @ volts
 
     def courses(self, n: int) -> Array:
         """(coils, n): the currents during the next `n` samples."""

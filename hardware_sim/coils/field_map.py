@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import os
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
@@ -16,63 +16,99 @@ from hardware_sim.coils.biot_savart import segments_of, wire_field
 from hardware_sim.coils.design import Geometry, design_wires
 from hardware_sim.fields import TERMS, linear_patterns
 
-_HALF_BOX = np.array([0.8, 0.3, 0.35])  # holds a walking head
+_BOX = (
+    np.array([0.8, 0.3, 0.35]) / 0.75
+)  # half-widths per metre to the planes: holds a walking head
 _NODES = (18, 10, 10)
-_METHOD = 1  # raise when the design or the fit changes, so that old cache files are passed over
+_METHOD = 2  # raise when the design or the fit changes, so that old cache files are passed over
+
+
+class Winding:
+    """One coil, scaled to one unit of its term at the centre. No wires: the standard design."""
+
+    def __init__(self, term: str, wires: Sequence[Array] | None = None) -> None:
+        self._term, self._wires = term, wires
+        self.reach = np.abs(np.vstack(wires)[:, 2]).min() if wires else Geometry().separation / 2
+
+    def field(self, points: Array) -> Array:
+        """(n, 3) -> (n, 3), summed over the wires."""
+        segments, efficiency = self._wound
+        return wire_field(segments, points) / efficiency
+
+    def series(self, half_box: Array) -> Array:
+        shape = np.vstack(self._wires).tobytes() if self._wires else repr(Geometry()).encode()
+        key = shape + repr((self._term, half_box.tolist(), _NODES, _METHOD)).encode()
+        folder = Path(os.environ.get("OPMCTL_CACHE_DIR") or platformdirs.user_cache_path("opmctl"))
+        path = folder / f"coil-{hashlib.sha256(key).hexdigest()[:16]}.npy"
+        # The cache only saves time: a damaged or read-only one must not stop a start.
+        with contextlib.suppress(OSError, ValueError, EOFError):
+            stored: Array = np.load(path)
+            if stored.shape == (*_NODES, 3) and np.isfinite(stored).all():
+                return stored
+        series = self._fit(half_box)
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            partial = path.with_suffix(f".{os.getpid()}.npy")
+            np.save(partial, series)
+            partial.replace(path)
+        return series
+
+    @cached_property
+    def _wound(self) -> tuple[Array, float]:
+        segments = segments_of(list(self._wires or design_wires(self._term, Geometry())))
+        near_centre = 0.01 * np.vstack([np.eye(3), -np.eye(3)])
+        wanted = linear_patterns(near_centre)[..., TERMS.index(self._term)]
+        return segments, float(
+            (wire_field(segments, near_centre) * wanted).sum() / (wanted**2).sum()
+        )
+
+    def _fit(self, half_box: Array) -> Array:
+        # The standard design has the mirror symmetries of its term, so one octant gives all eight.
+        mirrored = self._wires is None
+        nodes = [chebyshev.chebpts1(count) for count in _NODES]
+        needed = [
+            axis[len(axis) // 2 * mirrored :] * half
+            for axis, half in zip(nodes, half_box, strict=True)
+        ]
+        points = np.stack(np.meshgrid(*needed, indexing="ij"), axis=-1)
+        values = self.field(points.reshape(-1, 3)).reshape(points.shape)
+        for axis, axis_nodes in enumerate(nodes):
+            if mirrored:
+                values = np.concatenate(
+                    [np.flip(values, axis) * _parity(self._term, axis), values], axis
+                )
+            fit = np.linalg.inv(chebyshev.chebvander(axis_nodes, len(axis_nodes) - 1))
+            values = np.moveaxis(np.tensordot(fit, values, (1, axis)), 0, axis)
+        return values
+
+
+standard_winding = cache(Winding)
 
 
 class FieldMap:
-    """The fields of several coils, each scaled to one unit of its term at the centre."""
-
-    def __init__(self, terms: Sequence[str]) -> None:
-        self._terms = list(terms)
-        self._series = np.zeros((_NODES[1], _NODES[2], _NODES[0], 3, len(terms)))
-        for index, term in enumerate(terms):
-            self._series[..., index] = np.moveaxis(_cached_series(term), 0, 2)
+    def __init__(self, windings: Sequence[Winding]) -> None:
+        self._windings = windings
+        self._half_box = _BOX * min((winding.reach for winding in windings), default=np.inf)
+        self._series = np.zeros((_NODES[1], _NODES[2], _NODES[0], 3, len(windings)))
+        for index, winding in enumerate(windings):
+            self._series[..., index] = np.moveaxis(winding.series(self._half_box), 0, 2)
 
     def __call__(self, points: Array) -> Array:
         """(..., 3) -> (..., 3, coils)."""
         flat = points.reshape(-1, 3)
-        fields = np.zeros((len(flat), 3, len(self._terms)))
+        fields = np.zeros((len(flat), 3, len(self._windings)))
         if fields.size:
             x, y, z = (
-                chebyshev.chebvander(flat[:, axis] / _HALF_BOX[axis], count - 1)
+                chebyshev.chebvander(flat[:, axis] / self._half_box[axis], count - 1)
                 for axis, count in enumerate(_NODES)
             )
             along_x = np.tensordot(y[:, :, None] * z[:, None], self._series, 2)
             fields = (x[:, None] @ along_x.reshape(*x.shape, -1)).reshape(fields.shape)
-        outside = (np.abs(flat) > _HALF_BOX).any(axis=1)
+        outside = (np.abs(flat) > self._half_box).any(axis=1)
         if outside.any():
-            for index, term in enumerate(self._terms):
-                fields[outside, :, index] = exact_field(term, flat[outside])
-        return fields.reshape(*points.shape, len(self._terms))
-
-
-def exact_field(term: str, points: Array) -> Array:
-    """(n, 3) -> (n, 3), summed over the wires, in the scale of `FieldMap`."""
-    segments, efficiency = _wound(term)
-    return wire_field(segments, points) / efficiency
-
-
-@cache
-def _wound(term: str) -> tuple[Array, float]:
-    segments = segments_of(design_wires(term, Geometry()))
-    near_centre = 0.01 * np.vstack([np.eye(3), -np.eye(3)])
-    wanted = linear_patterns(near_centre)[..., TERMS.index(term)]
-    return segments, float((wire_field(segments, near_centre) * wanted).sum() / (wanted**2).sum())
-
-
-def _series(term: str) -> Array:
-    nodes = [chebyshev.chebpts1(count) for count in _NODES]
-    upper = [axis[len(axis) // 2 :] * half for axis, half in zip(nodes, _HALF_BOX, strict=True)]
-    octant = np.stack(np.meshgrid(*upper, indexing="ij"), axis=-1)
-    values = exact_field(term, octant.reshape(-1, 3)).reshape(octant.shape)
-    for axis, axis_nodes in enumerate(nodes):
-        # The wires have the mirror symmetries of their term, so one octant gives all eight.
-        values = np.concatenate([np.flip(values, axis) * _parity(term, axis), values], axis)
-        fit = np.linalg.inv(chebyshev.chebvander(axis_nodes, len(axis_nodes) - 1))
-        values = np.moveaxis(np.tensordot(fit, values, (1, axis)), 0, axis)
-    return values
+            for index, winding in enumerate(self._windings):
+                fields[outside, :, index] = winding.field(flat[outside])
+        return fields.reshape(*points.shape, len(self._windings))
 
 
 def _parity(term: str, axis: int) -> Array:
@@ -80,24 +116,3 @@ def _parity(term: str, axis: int) -> Array:
     mirror = np.where(np.arange(3) == axis, -1.0, 1.0)
     here, there = linear_patterns(np.array([np.ones(3), mirror]))[..., TERMS.index(term)]
     return mirror * np.sign(there @ (mirror * here))
-
-
-def _cache_folder() -> Path:
-    return Path(os.environ.get("OPMCTL_CACHE_DIR") or platformdirs.user_cache_path("opmctl"))
-
-
-def _cached_series(term: str) -> Array:
-    key = repr((term, Geometry(), _HALF_BOX.tolist(), _NODES, _METHOD))
-    path = _cache_folder() / f"coil-{hashlib.sha256(key.encode()).hexdigest()[:16]}.npy"
-    # The cache only saves time: a damaged or read-only one must not stop a start.
-    with contextlib.suppress(OSError, ValueError, EOFError):
-        stored: Array = np.load(path)
-        if stored.shape == (*_NODES, 3) and np.isfinite(stored).all():
-            return stored
-    series = _series(term)
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_suffix(f".{os.getpid()}.npy")
-        np.save(partial, series)
-        partial.replace(path)
-    return series

@@ -10,6 +10,7 @@ from hardware_sim.head import Head
 from hardware_sim.scenario import SensorSettings
 
 AXES = "XYZ"
+_TOUCHING = 0.016  # m between centres
 
 
 class Mounting:
@@ -30,6 +31,10 @@ class Mounting:
                     rng.normal(size=3) * settings.reference_position_sd_mm / 1000
                 )
         self._axes /= np.linalg.norm(self._axes, axis=2, keepdims=True)
+        for group in (self.worn, ~self.worn):
+            self._axes[group] += _crosstalk(
+                self._positions[group], self._axes[group], settings.crosstalk_percent / 100
+            )
 
     def fixed(self) -> tuple[Array, Array]:
         """Positions (sensors, 3) and axes (sensors, 3 axes, 3) of those not worn."""
@@ -52,3 +57,25 @@ def _complete_axes(spec: SensorSpec) -> Array:
     for missing in set(range(3)) - set(axes):
         axes[missing] = np.cross(axes[(missing + 1) % 3], axes[(missing + 2) % 3])
     return np.array([axes[index] for index in range(3)])
+
+
+def _crosstalk(positions: Array, axes: Array, most: float) -> Array:
+    """A sensor reads along its modulation field, and its neighbours' coils add to that field.
+
+    Each neighbour is a dipole, so the effect is a change of gain and direction that falls with the
+    cube of the distance. It is `most` beside one sensor that is touching, and never more.
+    """
+    offsets = positions[:, None] - positions
+    distances = np.linalg.norm(offsets, axis=2, keepdims=True)
+    units = offsets / np.maximum(distances, 1e-9)
+    shares = np.where(
+        distances > 1e-6, most * (_TOUCHING / np.maximum(distances, _TOUCHING)) ** 3, 0
+    )
+    along = np.einsum("ijk,jak->ija", units, axes)
+    added = (
+        np.einsum("ij,ijak->iak", shares[..., 0], 3 * along[..., None] * units[:, :, None] - axes)
+        / 2
+    )
+    return added * np.minimum(
+        1, most / np.maximum(np.linalg.norm(added, axis=2, keepdims=True), 1e-12)
+    )

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from opmctl.analysis import recovered_room as recovered
-from opmctl.analysis.recovered_room import TERMS, RecoveredRoom, as_sensed
+from opmctl.analysis.recovered_room import RecoveredRoom, as_sensed
 from opmctl.analysis.statistics import Spread
 from opmctl.common.data import MILLI, PICO, Array, Block, Json
 from opmctl.common.errors import InputError, OpmctlError
@@ -24,6 +24,7 @@ from opmctl.nulling.calibration import Calibration
 from opmctl.nulling.controller import AT_REST
 from opmctl.recording.base import Recording
 from opmctl.rig.schema import Rig
+from opmctl.rig.terms import TERMS
 
 _BLOCK_S = 0.1
 

@@ -8,10 +8,10 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from opmctl.common.data import Array, Channel, Layout
+from opmctl.common.harmonics import hfc_vectors
 from opmctl.recording import spans
 from opmctl.recording.base import Progress, Recording, bad_channels
 from opmctl.recording.readers.own import OwnRecording
-from opmctl.signal.harmonics import hfc_vectors
 
 _TYPES = {"meg": "mag", "ref": "ref_meg", "trigger": "stim", "coil": "misc", "other": "misc"}
 # Coil currents are in amperes, but mne-bids cannot read a file that says so.

@@ -1,7 +1,5 @@
 """The room's field on the day of a recording, with what the coils did about it taken back out."""
 
-from typing import get_args
-
 import numpy as np
 from scipy.signal import bilinear, lfilter, lfilter_zi
 
@@ -12,10 +10,7 @@ from opmctl.nulling.calibration import Calibration
 from opmctl.recording import spans
 from opmctl.recording.base import Recording, bad_channels
 from opmctl.rig.schema import Rig
-from opmctl.rig.terms import Term, term_patterns
-from opmctl.rig.wiring import reference_patterns
-
-TERMS: tuple[str, ...] = get_args(Term)
+from opmctl.rig.terms import TERMS, term_patterns
 
 # From a write to the signal, for a typical sensor. A recording does not say what its own were.
 COIL_DELAY_S, SENSOR_DELAY_S, BANDWIDTH_HZ = 0.001, 0.003, 130.0
@@ -78,13 +73,9 @@ class RecoveredRoom:
     def _from_calibration(self, rig: Rig, calibration: Calibration, bad: set[str]) -> None:
         layout, matrix = self._recording.layout, calibration.matrix
         good = np.array([name not in bad for name in layout.names("ref")]) & matrix.any(axis=1)
-        strengths = np.diag(np.linalg.pinv(reference_patterns(rig)[good]) @ matrix[good])
-        self.strengths = dict(
-            zip((coil.term for coil in rig.coils), strengths.tolist(), strict=True)
-        )
-        self._coil_terms = (
-            np.eye(len(TERMS))[:, [TERMS.index(t) for t in self.strengths]] * strengths
-        )
+        self._coil_terms = calibration.terms_per_amp(rig)
+        pairs = zip(rig.coils, self._coil_terms.sum(axis=0).tolist(), strict=True)
+        self.strengths = {coil.term: strength for coil, strength in pairs}
         self._coil_rows, self._rows = layout.picks("coil"), np.array(layout.picks("ref"))[good]
         self._fit = self._coil_terms @ np.linalg.pinv(matrix[good])
         self.basis = "its references"

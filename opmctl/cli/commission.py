@@ -99,10 +99,10 @@ def _examine(
     elif drive_coils:
         print("Starting the sensors and nulling. This can take some minutes.", file=sys.stderr)
         with live_loop(rig, sim, seed, paced=False) as loop:
-            yield from run_trials(loop, _ask_operator)
+            yield from run_trials(loop, ask_operator)
 
 
-def _ask_operator(prompt: Json) -> dict[str, float]:
+def ask_operator(prompt: Json) -> dict[str, float]:
     print(printable(prompt["text"]), file=sys.stderr)
     if prompt["channels"] and typer.confirm("Give readings?", default=True, err=True):
         return {n: typer.prompt(f"{n} in nT", type=float, err=True) for n in prompt["channels"]}

@@ -6,7 +6,18 @@ from typing import Annotated
 import typer
 
 from opmctl import __version__
-from opmctl.cli import commission, console, demo, files, remote, replay, serve, simulate
+from opmctl.cli import (
+    commission,
+    console,
+    demo,
+    fieldmap,
+    files,
+    remote,
+    replay,
+    serve,
+    simulate,
+    tuning,
+)
 from opmctl.cli.output import printable, start_logging
 from opmctl.common.errors import OpmctlError
 
@@ -30,8 +41,12 @@ for command in (
     files.export,
     commission.init,
     commission.doctor,
+    fieldmap.fieldmap,
+    tuning.tune,
+    tuning.calibrate_sensors,
 ):
     app.command()(command)
+app.add_typer(tuning.coils, name="coils")
 
 
 def _show_version(asked: bool) -> None:

@@ -10,9 +10,9 @@ if TYPE_CHECKING:
     from opmctl.recording.base import Recording
 
 
-def _finite(seconds: float | None) -> float | None:
+def finite(seconds: float | None) -> float | None:
     if seconds is not None and not (math.isfinite(seconds) and seconds >= 0):
-        raise typer.BadParameter("give a number of seconds, 0 or more.")
+        raise typer.BadParameter("give a number, 0 or more.")
     return seconds
 
 
@@ -24,7 +24,7 @@ RigName = Annotated[
 ]
 Seed = Annotated[int, typer.Option(min=0, help="Draws the simulated room's imperfections.")]
 Duration = Annotated[
-    float | None, typer.Option(metavar="S", callback=_finite, help="How many seconds to run for.")
+    float | None, typer.Option(metavar="S", callback=finite, help="How many seconds to run for.")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Out = Annotated[
@@ -50,6 +50,10 @@ Precision = Annotated[
 ]
 MotionFile = Annotated[Path | None, typer.Option(metavar="CSV", help="A Motive export.")]
 RigidBody = Annotated[str | None, typer.Option(help="Which one, if the export has several.")]
+SyncTrigger = Annotated[
+    str | None,
+    typer.Option(metavar="CHANNEL", help="The trigger that rises as the capture starts."),
+]
 MotionUnits = Annotated[Unit | None, typer.Option(help="If the export does not state them.")]
 
 

@@ -17,7 +17,7 @@ def simulate(
     ] = "still",
     seed: options.Seed = 0,
     nulling: Annotated[
-        Literal["off", "hold", "track"] | None,
+        Literal["off", "hold", "track", "map"] | None,
         typer.Option(help="What the coils do during the scan. By default, the rig's own mode."),
     ] = None,
     duration: options.Duration = None,

@@ -19,7 +19,7 @@ from opmctl.devices.quspin.ports import open_port
 from opmctl.recording.disk import nearest_existing, seconds_left
 from opmctl.rig.checks import module_of, terminal_key
 from opmctl.rig.schema import Rig
-from opmctl.rig.wiring import inputs
+from opmctl.rig.wiring import inputs, outputs
 
 MODULATION_HZ = 923.0
 _SIGNAL_BAND_HZ = 130.0
@@ -73,7 +73,7 @@ def _check_ni(rig: Rig) -> Iterator[Finding]:
     yield Finding("driver", "ok", f"NI-DAQmx {version}.")
 
     wires = [(w.name, w.terminal, "lines" if w.digital else "inputs") for w in inputs(rig)]
-    wires += [(coil.name, coil.output, "outputs") for coil in rig.coils]
+    wires += [(name, terminal, "outputs") for name, terminal in outputs(rig)]
     found = {module.name.casefold(): module for module in modules}
     for name in dict.fromkeys(module_of(terminal) for _, terminal, _ in wires):
         module = found.get(name.casefold())

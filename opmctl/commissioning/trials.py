@@ -1,17 +1,16 @@
 """Checks that drive the coils: their response, the loop's delay, and each sensor's noise."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.signal import welch
 
 from opmctl.commissioning.findings import Finding
-from opmctl.common.data import FEMTO, MILLI, NANO, Array, Json
+from opmctl.commissioning.session import Operator, Session, nulled
+from opmctl.common.data import FEMTO, MILLI, NANO
 from opmctl.common.errors import OpmctlError
 from opmctl.daemon.loop import Loop
-from opmctl.daemon.monitor import Monitor
 from opmctl.nulling.calibration import Calibration
-from opmctl.nulling.controller import AT_REST
 from opmctl.rig.wiring import reference_patterns
 
 _NOISE_S = 6.0
@@ -20,61 +19,19 @@ _NOISY, _DEAD = 30 * FEMTO, 3 * FEMTO
 _STEP_S = 0.1
 _STEPS = 10
 
-# Is given the status's prompt, and returns the readings that the operator gives.
-Operator = Callable[[Json], dict[str, float]]
-
 
 def run_trials(loop: Loop, operator: Operator) -> Iterator[Finding]:
-    """Nulls the room first, as sensors only work there. The coils end as `on_stop` says."""
-    trial = _Trial(loop)
     try:
-        loop.start()
-        trial.null(operator)
-        if "nulling" in trial.monitor.alarms and loop.controller.state == "fault":
-            yield Finding("coils", "fail", trial.monitor.alarms["nulling"])
-            return
-        for name, message in trial.monitor.alarms.items():
-            yield Finding("sensors" if name.startswith("sensor") else "coils", "warn", message)
-        noise = list(_noise(trial))  # before the steps, while nothing has moved
-        if trial.calibration:
-            yield from _responses(loop, trial.calibration)
-            yield _delay(trial, trial.calibration)
-        yield from noise
+        with nulled(loop, operator) as trial:
+            for name, message in trial.monitor.alarms.items():
+                yield Finding("sensors" if name.startswith("sensor") else "coils", "warn", message)
+            noise = list(_noise(trial))  # before the steps, while nothing has moved
+            if calibration := loop.controller.calibration:
+                yield from _responses(loop, calibration)
+                yield _delay(trial, calibration)
+            yield from noise
     except OpmctlError as error:
         yield Finding("coils", "fail", str(error))
-    finally:
-        for _ in loop.wind_down():
-            pass
-
-
-class _Trial:
-    def __init__(self, loop: Loop) -> None:
-        self.loop = loop
-        self.monitor = Monitor(loop.layout, loop.rig)
-        self.calibration: Calibration | None = None
-
-    def null(self, operator: Operator) -> None:
-        controller = self.loop.controller
-        controller.start("hold", recalibrate=True)
-        while controller.state not in AT_REST:
-            self.run(0)
-            if prompt := self.monitor.status()["prompt"] if controller.state == "waiting" else None:
-                controller.confirm(operator(prompt))
-                self.run(0, may_lose=True)  # nothing was read while the operator worked
-        self.calibration = controller.calibration
-
-    def run(self, seconds: float, may_lose: bool = False) -> Array:
-        """At least one block."""
-        blocks: list[Array] = []
-        while not blocks or sum(b.shape[1] for b in blocks) < seconds * self.loop.layout.sfreq:
-            tick = self.monitor.observe(self.loop.step())
-            if tick.block:
-                blocks.append(tick.block.data)
-            elif may_lose:
-                may_lose = False
-            else:
-                raise OpmctlError(self.monitor.alarms["daq"])
-        return np.hstack(blocks)
 
 
 def _responses(loop: Loop, calibration: Calibration) -> Iterator[Finding]:
@@ -97,7 +54,7 @@ def _responses(loop: Loop, calibration: Calibration) -> Iterator[Finding]:
             yield Finding("coils", "ok", text)
 
 
-def _delay(trial: _Trial, calibration: Calibration) -> Finding:
+def _delay(trial: Session, calibration: Calibration) -> Finding:
     """From a write to half of the references' response, averaged over several steps."""
     loop, coil, pattern = trial.loop, trial.loop.rig.coils[0], calibration.matrix[:, 0]
     sfreq, period = loop.layout.sfreq, loop.rig.block_size / loop.layout.sfreq
@@ -138,7 +95,7 @@ def _delay(trial: _Trial, calibration: Calibration) -> Finding:
     return Finding("delay", "ok", f"{text} That allows ki_per_s up to {most:.0f}.")
 
 
-def _noise(trial: _Trial) -> Iterator[Finding]:
+def _noise(trial: Session) -> Iterator[Finding]:
     layout = trial.loop.layout
     trial.run(0.5)
     data = trial.run(_NOISE_S)[layout.picks("meg", "ref")]

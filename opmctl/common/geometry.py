@@ -39,3 +39,9 @@ def head_centre(points: Array) -> Array:
         if 0.05 < np.linalg.norm(points - centre, axis=1).mean() < 0.16:
             return np.asarray(centre, dtype=float)
     return points.mean(axis=0)
+
+
+def head_points() -> Array:
+    """(n, 3): evenly filling a ball of the size of a head, about the origin."""
+    grid = (np.indices((10, 10, 10)).reshape(3, -1).T - 4.5) * 0.02
+    return grid[np.linalg.norm(grid, axis=1) < 0.098]

@@ -25,6 +25,7 @@ class Placement:
     position: Array  # m
     direction: Array  # of length 1
     place: str  # the file and line, for messages
+    gain: float = 1.0
 
 
 def read_placements(
@@ -42,14 +43,16 @@ def read_placements(
     scale = metres_per_unit(np.array([numbers[:3] for _, numbers, _ in rows]), unit, path, option)
     placements = {}
     for name, numbers, place in rows:
-        if not 0.5 < np.abs(numbers[3:]).max() < 1.1:
+        if not 0.5 < np.abs(numbers[3:6]).max() < 1.1:
             raise InputError(f"{place}: Ox, Oy and Oz must make a vector of length 1.")
         if not np.abs(numbers[:3]).max() * scale < 10:
             raise InputError(f"{place}: is over 10 m from the head. Check the unit.")
         if name in placements:
             raise InputError(f'{place}: "{name}" is listed twice. Remove one.')
-        direction = numbers[3:] / np.linalg.norm(numbers[3:])
-        placements[name] = Placement(name, numbers[:3] * scale, direction, place)
+        direction = numbers[3:6] / np.linalg.norm(numbers[3:6])
+        placements[name] = Placement(
+            name, numbers[:3] * scale, direction, place, *numbers[6:].tolist()
+        )
     return list(placements.values())
 
 
@@ -59,7 +62,8 @@ def _from_table(path: Path, name_columns: Sequence[str]) -> Iterator[tuple[str, 
         name = row[next((c for c in name_columns if c.casefold() in row.headings), "")]
         has_digits = any(c.isdigit() for column in (*_POSITION, *_DIRECTION) for c in row[column])
         if has_digits and (alone or name.casefold() not in (*_NOT_GIVEN, "none")):
-            yield name, np.array([row.number(c) for c in (*_POSITION, *_DIRECTION)]), row.place
+            columns = (*_POSITION, *_DIRECTION, *(["Gain"] if row["Gain"] else []))
+            yield name, np.array([row.number(c) for c in columns]), row.place
 
 
 def _from_fif(path: Path) -> Iterator[tuple[str, Array, str]]:

@@ -12,6 +12,7 @@ _WORDS = {
     "zeroing": "Zeroing the sensors",
     "calibrating": "Calibrating the sensors",
     "verifying": "Checking the references",
+    "shifting": "Applying the field map",
     "settling": "Starting to track",
     "hold": "Holding the currents",
     "track": "Tracking drift",

@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import logging
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TextIO
@@ -32,6 +33,9 @@ def read_text(path: Path) -> str:
 
 
 def tidy(text: str) -> str:
+    text = unicodedata.normalize(
+        "NFC", text
+    )  # so that a name matches however its accents are coded
     return text.replace("\N{NO-BREAK SPACE}", " ").lstrip("\ufeff").rstrip("\x1a")
 
 

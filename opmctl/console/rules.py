@@ -19,6 +19,7 @@ SPOILS = {
     "off": "With the coils off, every sensor will saturate.",
     "currents": "Changing the currents shifts the field, and may saturate the sensors.",
     "pid": "New gains may add noise, or make tracking ring.",
+    "map": "Applying a map shifts the field, and may zero the sensors again.",
     "stop": "It cannot be continued once it has stopped.",
 }
 
@@ -59,6 +60,8 @@ def why_not(action: str, info: Json, status: Json | None) -> str | None:
     if action == "sensors" and not {"cold", "failed"} & set(status["sensors"].values()):
         by_hand = set(status["sensors"].values()) == {"manual"}
         return "Start them in their own program." if by_hand else "They are running."
+    if action == "map" and state not in ("hold", "track"):
+        return "Null the room first."
     if action in ("hold", "track"):
         if state in ("off", "fault"):
             return "Null the room first."

@@ -20,6 +20,7 @@ from opmctl.console.noise import Noise
 from opmctl.console.panels.banner import Banner
 from opmctl.console.panels.coils import Coils
 from opmctl.console.panels.field import Field
+from opmctl.console.panels.field_map import FieldMapDialog
 from opmctl.console.panels.log import Log
 from opmctl.console.panels.prompt import Prompt
 from opmctl.console.panels.scan import Scan
@@ -45,6 +46,10 @@ class Window(QMainWindow):
         self.scan, self.coils = Scan(self.commands), Coils(self.commands)
         self.traces, self.spectrum, self.log = Traces(), Spectrum(), Log()
         self.field, self.sensors = Field(), Sensors(self.commands)
+        self.field_map = FieldMapDialog(self, self.commands)
+        self.scan.map_button.clicked.connect(
+            lambda: self.field_map.offer(self._run.status["last_recording"] if self._run else None)
+        )
         self.counters = theme.plain_label()
         self.statusBar().addPermanentWidget(self.counters)
         self.traces.chosen.connect(self.choose)

@@ -53,5 +53,10 @@ def live_loop(
             yield Loop(rig, devices, calibration, memory=memory)
     else:
         scenario = simulated.load_scenario(scenario_name)
-        devices = simulated.simulated_devices(rig, simulated.build_lab(rig, scenario, seed), paced)
-        yield Loop(rig, devices, calibration, simulated.simulation_provenance(scenario, seed))
+        lab = simulated.build_lab(rig, scenario, seed)
+        devices = simulated.simulated_devices(rig, lab, paced)
+        loop = Loop(rig, devices, calibration, simulated.simulation_provenance(scenario, seed))
+        loop.after_recording = lambda files, *span: simulated.save_motion(
+            lab, files["motion.csv"], *span
+        )
+        yield loop

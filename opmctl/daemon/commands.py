@@ -4,9 +4,10 @@ import logging
 from collections.abc import Awaitable, Callable
 from typing import Annotated, Any, Literal, Protocol
 
+import numpy as np
 from pydantic import Field
 
-from opmctl.common.data import Json
+from opmctl.common.data import MILLI, NANO, Json
 from opmctl.common.errors import CommandRefused, InputError, OpmctlError, suggest
 from opmctl.common.settings import Settings, validate
 from opmctl.daemon.control_thread import Order
@@ -79,6 +80,27 @@ class Bad(Settings):
     bad: bool = True
 
 
+Modest = Annotated[float, Field(ge=-1e6, le=1e6)]
+
+
+class Map(Settings):
+    change_mA: dict[str, Modest]
+    references_nT: dict[str, Modest]
+    run: str
+    sample: int
+
+    def apply(self, source: Source) -> None:
+        controller, layout = source.live.controller, source.layout
+        names = layout.names("coil"), layout.names("ref")
+        same = set(self.change_mA) == set(names[0]) and set(self.references_nT) == set(names[1])
+        if not same or self.run != source.provenance.get("run"):
+            raise CommandRefused("That map is not from a recording of this run of the daemon.")
+        change = np.array([self.change_mA[name] for name in names[0]]) * MILLI
+        controller.apply_map(
+            change, np.array([self.references_nT[n] for n in names[1]]) * NANO, self.sample
+        )
+
+
 class Play(Settings):
     paused: bool | None = None
     loop: bool | None = None
@@ -123,6 +145,7 @@ COMMANDS: dict[str, tuple[type[Settings], Handler]] = {
     "bad": (Bad, lambda daemon, a: daemon.set_bad(a.channels, a.bad)),
     "acknowledge": (Settings, lambda daemon, _: daemon.acknowledge()),
     "log": (Settings, lambda daemon, _: daemon.log()),
+    "map": (Map, lambda daemon, found: daemon.order(found.apply)),
     "playback": (Play, lambda daemon, play: daemon.order(play.apply)),
     "stop": (Settings, lambda daemon, _: daemon.stop()),
     "record_start": (Label, lambda daemon, label: daemon.start_recording(label)),

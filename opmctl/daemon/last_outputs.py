@@ -14,6 +14,7 @@ from opmctl.common.errors import InputError
 from opmctl.common.settings import Settings, read_json, refuse_newer, validate
 from opmctl.rig.checks import terminal_key
 from opmctl.rig.schema import Rig
+from opmctl.rig.wiring import outputs
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +32,7 @@ class LastOutputs:
     """The file is written from a thread of its own, so that a slow disk cannot hold up the loop."""
 
     def __init__(self, path: Path, rig: Rig, from_zero: bool = False) -> None:
-        self._terminals = [terminal_key(coil.output) for coil in rig.coils]
+        self._terminals = [terminal_key(terminal) for _, terminal in outputs(rig)]
         stored = _Stored() if from_zero else _load(path)
         self.volts: Array = np.array([stored.volts.get(name, 0.0) for name in self._terminals])
         self.nulled = stored.nulled

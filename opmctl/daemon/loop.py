@@ -5,15 +5,16 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from opmctl.common.data import MILLI, Array, Block, Json
+from opmctl.common.data import Array, Block, Json
 from opmctl.common.errors import CommandRefused, DeviceError, DeviceLost, suggest
 from opmctl.common.journal import Journal
 from opmctl.common.sensors import SensorReport
 from opmctl.daemon.last_outputs import LastOutputs
-from opmctl.daemon.source import Tick
+from opmctl.daemon.source import AfterRecording, Tick
 from opmctl.devices.base import Devices
 from opmctl.nulling.calibration import Calibration
 from opmctl.nulling.controller import Controller
+from opmctl.nulling.outputs import Splitter
 from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import layout_of, sensor_channels
 
@@ -36,7 +37,9 @@ class Loop:
         self._daq, self._sensors = devices.daq, devices.sensors
         self._memory, self._sleep = memory, sleep
         self._block_size = rig.block_size
-        self._amps_per_volt = np.array([coil.mA_per_V * MILLI for coil in rig.coils])
+        self._splitter = Splitter(rig, rig.block_size / self._daq.sfreq)
+        # Is given a closed recording's files, first sample and length, in the recorder's thread.
+        self.after_recording: AfterRecording | None = None
         self.provenance = provenance or {"kind": "hardware", "backend": rig.daq.backend}
         self._set_rig(rig)
         self._journal = Journal()
@@ -59,7 +62,7 @@ class Loop:
         """Carry on from whatever an earlier run left on the outputs, so that there is no step."""
         was_reset = self._daq.start()
         if self._memory and self._memory.volts.any() and not was_reset:
-            self._written = self._memory.volts * self._amps_per_volt
+            self._written = self._splitter.adopt(self._memory.volts)
             self.controller.inherit(self._written, self._memory.nulled)
         self._started = True
         self._write(self._written)
@@ -120,7 +123,7 @@ class Loop:
         self.rig = rig
         self.layout = layout_of(rig, self._daq.sfreq, self._daq.input_ranges)
         self._gains = tuple(sensor.gain for sensor in rig.sensors)
-        scales = [channel.sensor.volts_per_tesla for channel in sensor_channels(rig)]
+        scales = [channel.volts_per_tesla for channel in sensor_channels(rig)]
         self._si_per_volt = 1 / np.array(scales + [1.0] * len(rig.triggers))[:, None]
         self._limits = np.array([channel.limit for channel in self.layout.channels[: len(scales)]])
 
@@ -156,7 +159,7 @@ class Loop:
 
     def _write(self, currents: Array) -> None:
         if len(currents):
-            volts = currents / self._amps_per_volt
+            volts = self._splitter.volts(currents, self.controller.state in ("track", "settling"))
             self._daq.write(volts)
             self._written = currents
             if self._memory:

@@ -91,6 +91,9 @@ class Recorder:
         syncer.join()
         with self._noting_failure():
             writer.close()
+            source = self._arguments[0]
+            if source.rig and (after := source.live.after_recording):
+                after(writer.files, self.first_sample, writer.n_samples)
 
     def _sync(self, writer: Writer, finished: threading.Event) -> None:
         """Apart from the writing, or a slow sync would leave samples where a kill loses them."""

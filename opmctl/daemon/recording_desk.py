@@ -47,6 +47,7 @@ class RecordingDesk:
             "recorded_s": None
             if samples is None
             else round(samples / self._source.layout.sfreq, 3),
+            "last_recording": str(self.last_path) if self.last_path else None,
             "label": recorder.label.model_dump() if recorder else None,
             "disk_left_s": None if self._disk_s is None else int(self._disk_s),
         }

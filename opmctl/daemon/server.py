@@ -61,6 +61,7 @@ class Daemon:
         )
         backlog = min(max(_SUBSCRIBER_BACKLOG_BYTES // block_bytes, 200), 4000)
         self._sockets = Sockets(options.port, backlog)
+        source.provenance["run"] = self._sockets.run
 
     def stop(self) -> Json:
         """Close the recording, ramp the coils down and return from `run`. For any thread."""

@@ -13,7 +13,6 @@ from threadpoolctl import threadpool_limits
 from hardware_sim import truth
 from hardware_sim.head import FollowingHead
 from hardware_sim.lab import Lab
-from hardware_sim.motion_capture import export_motion
 from hardware_sim.scenario import Scenario
 from opmctl.common.data import NANO, Json
 from opmctl.common.errors import OpmctlError
@@ -23,7 +22,12 @@ from opmctl.daemon.loop import Loop
 from opmctl.daemon.monitor import Monitor
 from opmctl.daemon.recorder import cut_at, new_writer, write_tick
 from opmctl.daemon.source import Tick
-from opmctl.devices.simulated import build_lab, simulated_devices, simulation_provenance
+from opmctl.devices.simulated import (
+    build_lab,
+    save_motion,
+    simulated_devices,
+    simulation_provenance,
+)
 from opmctl.nulling.bench import State
 from opmctl.nulling.controller import AT_REST
 from opmctl.recording.manifest import Label
@@ -34,13 +38,14 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+_MAPPING_ROUNDS = 2  # the second takes out what gain errors left of the first
 _FAR_FROM_CENTRE = 0.2  # m
 
 
 @dataclass(frozen=True)
 class Plan:
     seed: int = 0
-    nulling: Literal["off", "hold", "track"] | None = None  # None is the rig's own mode
+    nulling: Literal["off", "hold", "track", "map"] | None = None  # None is the rig's own mode
     duration: float = 10.0
     out: Path | None = None
     # Never the rig's usual file: a run must not depend on the runs before it.
@@ -73,6 +78,11 @@ def simulate(rig: Rig, scenario: Scenario, plan: Plan) -> Json:
         _prepare(loop, plan, step)
         if loop.controller.state == State.FAULT:
             raise OpmctlError(monitor.alarms["nulling"])
+        if plan.nulling == "map":
+            from opmctl.daemon.simulated_mapping import map_once  # SciPy is slow to import
+
+            for _ in range(_MAPPING_ROUNDS):
+                map_once(lab, loop, step)
         null_time = lab.time
         if follower:
             follower.start = lab.time
@@ -113,7 +123,7 @@ def _prepare(loop: Loop, plan: Plan, step: Callable[[], Tick]) -> None:
     if plan.nulling == "off":
         loop.controller.zero()
     else:
-        loop.controller.start(plan.nulling)
+        loop.controller.start("track" if plan.nulling == "map" else plan.nulling)
     step()
     while loop.controller.state not in AT_REST:
         step()
@@ -122,7 +132,7 @@ def _prepare(loop: Loop, plan: Plan, step: Callable[[], Tick]) -> None:
 def _scan(
     lab: Lab, loop: Loop, monitor: Monitor, plan: Plan, step: Callable[[], Tick]
 ) -> Path | None:
-    start, end = lab.time, lab.n_samples + round(plan.duration * loop.layout.sfreq)
+    first, end = lab.n_samples, lab.n_samples + round(plan.duration * loop.layout.sfreq)
     if plan.out is None:
         while lab.n_samples < end:
             step()
@@ -135,8 +145,7 @@ def _scan(
                 write_tick(writer, cut_at(step(), end))
         finally:
             writer.close()
-        if lab.head.moves:
-            export_motion(lab, start, start + plan.duration, writer.files["motion.csv"])
+        save_motion(lab, writer.files["motion.csv"], first, writer.n_samples)
     except OSError as error:
         raise OpmctlError(f"Cannot write to {writer.files.folder}: {error.strerror}.") from None
     return writer.files.folder

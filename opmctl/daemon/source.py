@@ -1,12 +1,15 @@
 """What the daemon serves: the live loop, or a recording played back."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 from opmctl.common.data import Block, Event, Json, Layout
 from opmctl.nulling.controller import Controller, NullingStatus
+from opmctl.recording.fil import FileSet
 from opmctl.rig.schema import Rig
+
+AfterRecording = Callable[[FileSet, int, int], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,9 @@ class Live(Protocol):
 
     @property
     def controller(self) -> Controller: ...
+
+    @property
+    def after_recording(self) -> AfterRecording | None: ...
 
     def set_gain(self, gain: float, names: Sequence[str]) -> None: ...
 

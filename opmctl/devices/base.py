@@ -9,7 +9,7 @@ from opmctl.common.sensors import SensorAction, SensorReport
 
 
 class Daq(Protocol):
-    """Inputs are ordered as `inputs(rig)`, outputs as the rig's coils.
+    """Inputs are ordered as `inputs(rig)`, outputs as `outputs(rig)`.
 
     Calls come from one thread at a time. A failure that may pass is raised as `DeviceLost`, after
     which `start` is tried until it succeeds; any other as `DeviceError`, which stops the daemon.

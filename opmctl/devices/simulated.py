@@ -1,5 +1,6 @@
 """The simulator behind the device interfaces. Only volts and sensor reports pass through."""
 
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 from hardware_sim.converters import quantise
 from hardware_sim.equipment import CoilSpec, Equipment, SensorSpec
 from hardware_sim.lab import Lab
+from hardware_sim.motion_capture import export_motion
 from hardware_sim.scenario import DriftSettings, RoomSettings, Scenario
 from opmctl.common.data import MILLI, VOLTS_PER_TESLA, Array, Json
 from opmctl.common.errors import InputError, suggest
@@ -15,6 +17,7 @@ from opmctl.common.pacing import Pacer
 from opmctl.common.sensors import GAINS, SensorAction, SensorReport, SensorState
 from opmctl.common.settings import read_toml, refuse_newer, validate
 from opmctl.common.shipped import locate
+from opmctl.common.tables import read_table
 from opmctl.devices.base import Devices
 from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import inputs, sensor_channels
@@ -24,18 +27,43 @@ def load_scenario(name_or_path: str | Path) -> Scenario:
     path = locate("scenario", name_or_path)
     content = read_toml(path)
     refuse_newer(content, Scenario().format_version, path)
-    return validate(Scenario, content, path)
+    scenario = validate(Scenario, content, path)
+    wires = {name: str(path.parent / file) for name, file in scenario.coils.wires.items()}
+    return scenario.model_copy(update={"coils": scenario.coils.model_copy(update={"wires": wires})})
+
+
+def _read_wires(path: Path) -> tuple[Array, ...]:
+    rows = read_table(path, ("loop", "x_m", "y_m", "z_m"))
+    loops = [
+        np.array([[row.number(f"{axis}_m") for axis in "xyz"] for row in points])
+        for _, points in itertools.groupby(rows, lambda row: row["loop"])
+    ]
+    if not loops or not all(len(loop) > 3 and np.allclose(loop[0], loop[-1]) for loop in loops):
+        raise InputError(f"{path}: each loop must end at the point where it began.")
+    if not 0.1 < np.abs(np.vstack(loops)[:, 2]).min() < 10:
+        raise InputError(f"{path}: the wires must lie to either side of the head, in metres.")
+    return tuple(loops)
 
 
 def build_lab(rig: Rig, scenario: Scenario, seed: int, sfreq: float | None = None) -> Lab:
     names = [coil.name for coil in rig.coils]
-    for name in scenario.coils.disconnected:
+    for name in (*scenario.coils.disconnected, *scenario.coils.wires):
         if name not in names:
             raise InputError(
-                f'The scenario disconnects no known coil: "{name}". {suggest(name, names)}'
+                f'The scenario names an unknown coil, "{name}". {suggest(name, names)}'
             )
     coils = tuple(
-        CoilSpec(c.name, c.term, c.strength, c.mA_per_V * MILLI, c.limit_mA * MILLI)
+        CoilSpec(
+            c.name,
+            c.term,
+            c.strength,
+            c.mA_per_V * MILLI,
+            c.limit_mA * MILLI,
+            c.fine.mA_per_V * MILLI if c.fine else None,
+            _read_wires(Path(scenario.coils.wires[c.name]))
+            if c.name in scenario.coils.wires
+            else None,
+        )
         for c in rig.coils
     )
     equipment = Equipment(
@@ -56,6 +84,13 @@ def replay_lab(rig: Rig, strengths: Sequence[float]) -> Lab:
 
 def simulated_devices(rig: Rig, lab: Lab, paced: bool) -> Devices:
     return Devices(SimulatedDaq(rig, lab, paced), SimulatedSensors(rig, lab))
+
+
+def save_motion(lab: Lab, path: Path, first_sample: int, n_samples: int) -> None:
+    """What the cameras saw during a recording, if there was anything to see."""
+    if lab.head.moves:
+        start = first_sample / lab.equipment.sfreq
+        export_motion(lab, start, start + n_samples / lab.equipment.sfreq, path)
 
 
 def simulation_provenance(scenario: Scenario, seed: int) -> Json:

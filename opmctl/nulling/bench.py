@@ -40,6 +40,7 @@ class State(StrEnum):
     ZEROING = "zeroing"
     CALIBRATING = "calibrating"
     VERIFYING = "verifying"
+    SHIFTING = "shifting"
     SETTLING = "settling"
     HOLD = "hold"
     TRACK = "track"
@@ -73,6 +74,10 @@ class Bench:
         self.wanted: Array = np.zeros(len(rig.coils))
         self.references = References(rig, limits)
         self.roster = Roster(rig, journal)
+        # Where a field map wants the references, as the currents that would move them there.
+        self.set_point: Array = np.zeros(len(rig.coils))
+        self.injected: Array | float = 0.0  # test currents, on top of those that are wanted
+        self.changed_at = 0  # the sample at which the references' zeros or set-point last moved
         self.gains = rig.nulling.track
         self.prompt: Prompt | None = None
         self._answer: Mapping[str, float] = {}
@@ -95,7 +100,7 @@ class Bench:
         self.decoupler = Decoupler(self.patterns, calibration.matrix, self.references.usable)
 
     def forget_calibration(self) -> None:
-        self.calibration = None
+        self.calibration, self.set_point = None, np.zeros_like(self.set_point)
         self.decoupler = Decoupler(self.patterns, self.expected, self.references.usable)
 
     def announce(self, calibration: Calibration) -> None:
@@ -125,7 +130,7 @@ class Bench:
     def error(self) -> Array:
         """The current by which each coil is too high now. Only while it `can_steer`."""
         assert self.references.field is not None
-        return self.decoupler.error(self.references.field)
+        return self.decoupler.error(self.references.field) - self.set_point
 
     def excess(self, error: Array) -> float:
         """The worst term, in tolerances."""
@@ -144,6 +149,7 @@ class Bench:
 
     def begin_zeroing(self, sensors: Sequence[int]) -> None:
         self.roster.ask(SensorAction.START_ZEROING, sensors)
+        self.changed_at = self.journal.sample
         if not self.references_by_hand:
             self.references.begin_zeroing()
 

@@ -8,7 +8,8 @@ from pydantic import Field, model_validator
 from opmctl.common.data import MILLI, NANO, Array
 from opmctl.common.settings import Settings
 from opmctl.rig.schema import Rig
-from opmctl.rig.wiring import reference_channels
+from opmctl.rig.terms import TERMS
+from opmctl.rig.wiring import reference_channels, reference_patterns
 
 FORMAT_VERSION = 1
 
@@ -56,3 +57,12 @@ class Calibration(Settings):
         """Whether the names match. Whether the numbers still hold is tried on the coils."""
         references = [channel.name for channel in reference_channels(rig)]
         return self.references == references and self.coils == [coil.name for coil in rig.coils]
+
+    def terms_per_amp(self, rig: Rig) -> Array:
+        """(8, coils): each coil's own term, with its sign.
+
+        What it seems to make of the other terms is mostly the references' gain errors.
+        """
+        working = self.matrix.any(axis=1)
+        strengths = np.diag(np.linalg.pinv(reference_patterns(rig)[working]) @ self.matrix[working])
+        return np.eye(len(TERMS))[:, [TERMS.index(coil.term) for coil in rig.coils]] * strengths

@@ -17,17 +17,17 @@ def null_coarsely(bench: Bench, lag: float) -> Stage[None]:
     bench.enter(State.NULLING)
     # The controller's zero sits on the readings' lag; the interval between them bounds its speed.
     bandwidth = min(1.25 / lag, 0.35 / _READING_INTERVAL_S)
-    reading, felt = yield from bench.next_reading()
-    error = bench.decoupler.error(reading)
+    _, felt = yield from bench.next_reading()
+    error = bench.error()
     pids = PidBank(bandwidth * lag, bandwidth, 0.0, error)
     first = bench.excess(error)
     errors: deque[Array] = deque(maxlen=_SETTLED_READINGS)
     solutions: deque[Array] = deque(maxlen=_SETTLED_READINGS)
     last, deadline = bench.time, bench.time + bench.rig.nulling.timeout_s
     while True:
-        reading, flowing = yield from bench.next_reading()
+        _, flowing = yield from bench.next_reading()
         dt, last = bench.time - last, bench.time
-        error = bench.decoupler.error(reading)
+        error = bench.error()
         bench.wanted = pids.step(error, bench.gate.currents, dt)
 
         # Each reading says which currents would null the room. Their mean has less noise than

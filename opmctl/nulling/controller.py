@@ -1,6 +1,6 @@
 """The state machine: which procedure runs, and what the operator's commands do to it."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,6 +52,7 @@ class Controller:
         self.roster.observe(report)
         if calibration:
             bench.adopt(calibration)
+        self._injection: Iterator[Array] = iter(())
         self._mode: Mode | None = None  # what procedures end in; None until the room is nulled
         self._procedure: Callable[[], Stage[None]] = self._switch_off
         self._stage = self._switch_off()
@@ -82,7 +83,8 @@ class Controller:
             self.references.observe(tesla, report, bench.time)
             bench.review_references()
         next(self._stage, None)
-        return bench.gate.admit(bench.wanted)
+        bench.injected = next(self._injection, 0.0)
+        return bench.gate.admit(bench.wanted + bench.injected)
 
     def ramp_step(self) -> Array:
         """One step towards zero current. It needs no readings, so it works when all else fails."""
@@ -200,6 +202,25 @@ class Controller:
         self._bench.journal.note("setting", pid=self._bench.gains.model_dump())
         if self.state == State.TRACK:
             self._run(self._rest)
+
+    def apply_map(self, change: Array, references: Array, since: int) -> None:
+        """Add `change` to the currents that made the references read `references`."""
+        bench, baseline = self._bench, self.references.baseline
+        if not self.nulled or baseline is None or not bench.can_steer:
+            raise CommandRefused("A map can be applied only while the room is nulled.")
+        if since < bench.changed_at:
+            raise CommandRefused(
+                "The sensors were zeroed, or a map applied, since then. Map it again."
+            )
+        bench.set_point = bench.decoupler.error(baseline + references) + change
+        bench.changed_at = bench.journal.sample
+        bench.journal.note("map", change_mA=(change / MILLI).tolist())
+        currents = bench.gate.within_limits(self.currents - bench.error())
+        self._run_then_rest(lambda: procedures.shift(bench, currents))
+
+    def inject(self, currents: Array) -> None:
+        """Add one row of (blocks, coils) to the currents in each of the next blocks, as a test."""
+        self._injection = iter(currents)
 
     def confirm(self, nanotesla: Mapping[str, float]) -> None:
         """The operator has done what the prompt asked."""

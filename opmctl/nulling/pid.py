@@ -5,6 +5,8 @@ from simple_pid import PID
 
 from opmctl.common.data import Array
 
+_ROUNDING = 1e-15  # A
+
 
 class PidBank:
     """The error is in amperes: the current by which each coil is too high.
@@ -24,7 +26,7 @@ class PidBank:
         """The currents to ask for. `error` must be finite: one NaN would poison the integral."""
         errors = error.tolist()
         for index, (pid, current) in enumerate(zip(self._pids, flowing.tolist(), strict=True)):
-            if current != self._asked[index]:
+            if not abs(current - self._asked[index]) < _ROUNDING:
                 pid.auto_mode = False
                 pid.set_auto_mode(True, last_output=current + pid.Kp * self._last_error[index])
             self._asked[index] = pid(errors[index], dt) or 0.0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from opmctl.common.data import Array
+from opmctl.common.data import NANO, Array
 from opmctl.common.sensors import SensorAction, SensorState
 from opmctl.nulling.analogue import NOT_FOLLOWING, verify
 from opmctl.nulling.bench import Bench, NullingFailed, Stage, State
@@ -10,6 +10,8 @@ from opmctl.nulling.by_hand import ZERO_THEM, null_by_hand
 from opmctl.nulling.coarse import null_coarsely
 from opmctl.nulling.probing import measure, require_distinct, still_holds
 from opmctl.nulling.zeroing import zero_and_calibrate
+
+_WORTH_ZEROING = 0.2 * NANO
 
 
 def warm_up(bench: Bench) -> Stage[None]:
@@ -58,6 +60,16 @@ def zero(bench: Bench) -> Stage[None]:
     yield from _zero_by_hand(bench)
 
 
+def shift(bench: Bench, currents: Array) -> Stage[None]:
+    """Go to the currents of a field map. Zeroing costs accuracy, so a small move skips it."""
+    moved = np.abs(bench.decoupler.matrix @ (currents - bench.gate.currents)).max()
+    bench.enter(State.SHIFTING)
+    yield from bench.reach(currents)
+    if moved > _WORTH_ZEROING:
+        yield from zero(bench)
+    yield from bench.wait(0.1)  # for the references to see the move
+
+
 def give_up(bench: Bench, currents: Array, then: State) -> Stage[None]:
     # A procedure that was cut short may have left the scalp sensors zeroing.
     bench.roster.ask(SensorAction.STOP_ZEROING)
@@ -80,3 +92,6 @@ def _zero_by_hand(bench: Bench) -> Stage[None]:
         yield from bench.ask(f"{ZERO_THEM.format(which)} Then confirm.")
         if bench.references_by_hand:
             bench.references.end_zeroing(np.zeros(len(bench.references.names)))
+            bench.set_point = np.zeros_like(
+                bench.set_point
+            )  # they were zeroed where they should be

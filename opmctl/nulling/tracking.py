@@ -68,7 +68,7 @@ def _follow(bench: Bench, guard: Guard, forgiven_at: float) -> Stage[str | None]
             bench.journal.alarm("coil_limit", f"Coil {names} reached its limit while tracking.")
         if bench.time > forgiven_at:
             bench.journal.clear("unstable")
-        bench.wanted = pids.step(error, gate.currents, bench.period)
+        bench.wanted = pids.step(error, gate.currents - bench.injected, bench.period)
         excused = excused * fade
         yield
     return None

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from opmctl.rig.schema import Rig
-from opmctl.rig.wiring import inputs, sensor_channels
+from opmctl.rig.wiring import inputs, outputs, sensor_channels
 
 # Twice the sensors' 130 Hz bandwidth, and far above the fastest published rig.
 MIN_RATE_HZ = 260
@@ -30,7 +30,7 @@ def module_of(terminal: str) -> str:
 
 
 def _repeats(rig: Rig) -> Iterator[str]:
-    wires = [(i.terminal, i.name) for i in inputs(rig)] + [(c.output, c.name) for c in rig.coils]
+    wires = [(i.terminal, i.name) for i in inputs(rig)] + [(t, name) for name, t in outputs(rig)]
     first_user: dict[str, str] = {}
     for terminal, name in wires:
         if (other := first_user.get(terminal_key(terminal))) is not None:
@@ -102,6 +102,8 @@ def _ranges(rig: Rig) -> Iterator[str]:
                 f'coils "{coil.name}" > limit_mA: {coil.limit_mA:g} is beyond the output, which '
                 f"reaches {rig.daq.output_range_V:g} V. Use at most {most:g}, or correct mA_per_V."
             )
+        if coil.fine and not 0.001 <= coil.fine.mA_per_V / coil.mA_per_V <= 0.5:
+            yield f'coils "{coil.name}" > fine > mA_per_V: must be 0.001 to 0.5 of the coil\'s.'
     for trigger in rig.triggers:
         if trigger.threshold_V >= rig.daq.trigger_range_V:
             yield (

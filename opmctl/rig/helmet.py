@@ -24,6 +24,7 @@ class Slot:
     name: str
     position_mm: Array
     directions: dict[AxisLabel, Array] = field(default_factory=dict)
+    gains: dict[AxisLabel, float] = field(default_factory=dict)
     channels: dict[AxisLabel, str] = field(default_factory=dict)  # as the table spells them
 
 
@@ -40,6 +41,9 @@ def read_helmet(path: Path, units: LengthUnit | None, units_option: str) -> list
                 f'{row.place}: "{row.name}" is over 10 mm from the other axes of {name}. '
                 "Correct its position."
             )
+        if not 0.1 <= row.gain <= 10:
+            raise InputError(f"{row.place}: Gain is {row.gain:g}. It should be near 1.")
+        slot.gains[label] = row.gain
         slot.directions[label], slot.channels[label] = row.direction, row.name
     if not slots:
         raise InputError(f"{path}: places no sensors.")

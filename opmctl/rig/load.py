@@ -99,7 +99,12 @@ def _place_sensors(rig: Rig, path: Path) -> Rig:
 def _in_slot(sensor: Sensor, slot: Slot) -> Sensor:
     axes: dict[str, Axis] = {
         label: axis.model_copy(
-            update={"direction": axis.direction or slot.directions[label].tolist()}
+            update={
+                "direction": axis.direction or slot.directions[label].tolist(),
+                "response": axis.response
+                if "response" in axis.model_fields_set
+                else slot.gains[label],
+            }
         )
         for label, axis in sensor.axes.items()
     }

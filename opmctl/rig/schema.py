@@ -54,16 +54,22 @@ class Daq(Settings):
     sensor_range_V: Positive = 5.0
     trigger_range_V: Positive = 10.0
     output_range_V: Positive = 10.0
+    output_step_V: Positive | None = None
     module_limit_kS_per_s: Positive = 250.0
     mains_Hz: Annotated[float, Field(ge=10, le=400)] = 50.0
     watchdog_s: Annotated[float, Field(ge=0, le=100)] = 10.0
     options: dict[str, str | int | float | bool] = Field(default_factory=dict)
+
+    @property
+    def step_volts(self) -> float:
+        return self.output_step_V or 2 * self.output_range_V / 2**16
 
 
 class Axis(Settings):
     input: Terminal
     direction: Annotated[Triple, AfterValidator(_has_length)] | None = None
     channel: Name | None = None
+    response: Annotated[float, Field(ge=0.1, le=10)] = 1.0
 
 
 class SensorDefaults(Settings):
@@ -103,6 +109,11 @@ class Trigger(Settings):
     threshold_V: Positive = TRIGGER_THRESHOLD_V
 
 
+class Fine(Settings):
+    output: Terminal
+    mA_per_V: Positive
+
+
 class Coil(Settings):
     name: Name
     term: Term
@@ -112,6 +123,7 @@ class Coil(Settings):
     nT_per_m_per_mA: Positive | None = None
     limit_mA: Positive
     slew_mA_per_s: Positive
+    fine: Fine | None = None
 
     @model_validator(mode="after")
     def _strength_suits_term(self) -> Self:

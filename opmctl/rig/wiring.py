@@ -21,6 +21,10 @@ class SensorChannel:
         return self.sensor.channel_name(self.label)
 
     @property
+    def volts_per_tesla(self) -> float:
+        return self.sensor.volts_per_tesla * self.sensor.axes[self.label].response
+
+    @property
     def is_reference(self) -> bool:
         return self.sensor.role == "reference"
 
@@ -67,6 +71,12 @@ def inputs(rig: Rig) -> list[Input]:
     return sensors + [Input(t.name, t.input, rig.daq.trigger_range_V) for t in rig.triggers]
 
 
+def outputs(rig: Rig) -> list[tuple[str, str]]:
+    """Names and terminals: each coil's own output, then the fine ones."""
+    fine = [(f"{coil.name} (fine)", coil.fine.output) for coil in rig.coils if coil.fine]
+    return [(coil.name, coil.output) for coil in rig.coils] + fine
+
+
 def reference_patterns(rig: Rig) -> Array:
     """(reference channels, coils): what each would read of one unit of each coil's term."""
     references = reference_channels(rig)
@@ -85,7 +95,7 @@ def layout_of(rig: Rig, sfreq: float, input_ranges: Sequence[float]) -> Layout:
         Channel(
             channel.name,
             "ref" if channel.is_reference else "meg",
-            limit=min(USABLE_V, 0.99 * volts) / channel.sensor.volts_per_tesla,
+            limit=min(USABLE_V, 0.99 * volts) / channel.volts_per_tesla,
             position=channel.position,
             direction=channel.direction,
         )

@@ -86,6 +86,10 @@ class Client:
         """Answer the `prompt` in the status."""
         return self._request("confirm", applied_nT=dict(applied_nT or {}))
 
+    def apply_map(self, correction: Json) -> Json:
+        """`correction` is that of `opmctl fieldmap --json`. Returns as `null` does."""
+        return self._request("map", **correction)
+
     def acknowledge(self) -> Json:
         """Clear the status's `latched` list, for every client."""
         return self._request("acknowledge")

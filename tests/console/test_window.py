@@ -7,9 +7,11 @@ from PySide6.QtWidgets import QLineEdit, QPushButton, QSplitter
 
 from opmctl import Block, Client
 from opmctl.common.errors import DeviceLost
+from opmctl.common.pacing import Pacer
 from opmctl.daemon.playback import Playback
+from opmctl.devices.simulated import save_motion
 from opmctl.recording.opening import open_recording
-from tests.support.daemons import opmctl, process, serving, simulated_loop
+from tests.support.daemons import opmctl, polled_status, process, serving, simulated_loop
 from tests.support.files import only, read_with_mne, recorded_events
 from tests.support.recordings import record, samples
 
@@ -185,3 +187,26 @@ def test_the_command_saves_a_screenshot_and_the_demo_opens_a_console(port, tmp_p
     assert QImage(str(tmp_path / "a.png")).width() > 600
     assert not opmctl("demo", "--duration", 1, "--port", port).stdout  # so no terminal view
     assert only(tmp_path / "config", "console.ini")
+
+
+def test_it_fits_draws_and_applies_a_field_map(open_console, port, tmp_path):
+    loop, lab = simulated_loop(scene="nodding", paced=False)
+    loop.after_recording = lambda files, *span: save_motion(lab, files["motion.csv"], *span)
+    loop.controller.start("track")
+    with serving(loop, port, data_folder=tmp_path), Client(port, timeout=60) as client:
+        start = polled_status(client, lambda status: status["state"] == "track")["samples"]
+        client.record_start()
+        polled_status(client, lambda status: status["samples"] > start + 20_000)
+        client.record_stop()
+        loop._daq._pacer = Pacer()  # from here on, at a pace that a window can follow
+        operator = open_console()
+        operator.sees("field", "NULLED")
+        operator.click("open_map")
+        operator.click("fit")
+        dialog = operator.window.field_map
+        operator.until(lambda: dialog.found)
+        assert "cannot reach" in dialog.summary.text()
+        assert np.ptp(dialog._images["corrected"].image) > 0.01
+        dialog.grab().save(str(tmp_path / "map.png"))
+        operator.click("map")
+        operator.until(lambda: any("field map" in e["text"] for e in operator.window.link.run.log))

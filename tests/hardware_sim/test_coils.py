@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
 
-from hardware_sim.coils import field_map
 from hardware_sim.coils.biot_savart import segments_of, wire_field
 from hardware_sim.coils.design import Geometry, design_wires
-from hardware_sim.coils.field_map import FieldMap, exact_field
+from hardware_sim.coils.field_map import FieldMap, Winding
 from hardware_sim.fields import TERMS, linear_patterns
 from tests.support.rooms import room
 
@@ -29,28 +28,28 @@ def test_wires_are_closed_loops_that_make_their_term_within_5_percent_over_the_c
     points = np.stack(np.meshgrid(edge, edge, edge), axis=-1).reshape(-1, 3)
     wanted = linear_patterns(points)[..., TERMS.index(term)]
     assert (wire_field(segments_of(wires), points) * wanted).sum() > 0
-    error = np.linalg.norm(exact_field(term, points) - wanted, axis=1).max()
+    error = np.linalg.norm(Winding(term).field(points) - wanted, axis=1).max()
     assert error < 0.05 * np.linalg.norm(wanted, axis=1).max()
 
 
 def test_the_map_agrees_with_the_wires_inside_its_box_and_beyond():
     points = np.random.default_rng(0).uniform(-0.45, 0.45, (40, 3))
-    fields = FieldMap(TERMS)(points)
+    fields = FieldMap([Winding(term) for term in TERMS])(points)
     for index, term in enumerate(TERMS):
-        exact = exact_field(term, points)
+        exact = Winding(term).field(points)
         assert np.abs(fields[..., index] - exact).max() < 3e-4 * np.abs(exact).max()
 
 
 def test_the_cache_is_used_and_a_damaged_one_is_rebuilt(tmp_path, monkeypatch):
     monkeypatch.setenv("OPMCTL_CACHE_DIR", str(tmp_path))
     point = np.array([[0.1, 0.1, 0.1]])
-    first = FieldMap(["Bz"])(point)
+    first = FieldMap([Winding("Bz")])(point)
     with monkeypatch.context() as patch:
-        patch.delattr(field_map, "_series")
-        assert np.array_equal(FieldMap(["Bz"])(point), first)
+        patch.delattr(Winding, "_fit")
+        assert np.array_equal(FieldMap([Winding("Bz")])(point), first)
     (cached,) = tmp_path.iterdir()
     cached.write_bytes(cached.read_bytes()[:300])
-    assert np.array_equal(FieldMap(["Bz"])(point), first)
+    assert np.array_equal(FieldMap([Winding("Bz")])(point), first)
 
 
 def test_strength_and_polarity_are_drawn_from_the_seed():

@@ -26,7 +26,7 @@ def test_a_write_shows_after_the_coil_and_sensor_delays_and_then_holds():
 
 
 def test_a_moving_sensor_reads_the_true_field_along_its_moving_axis():
-    exact = {"direction_sd_deg": 0.0, "zero_offset_sd_nT": 0.0}
+    exact = {"direction_sd_deg": 0.0, "crosstalk_percent": 0.0, "zero_offset_sd_nT": 0.0}
     lab = room(scene=scenario("nodding", sensors=exact, room={"mains_rms_pT": 0.0})).lab
     lab.drive(np.array([1.0, -2, 0.5, 1, 3]))
     lab.sample(3003)

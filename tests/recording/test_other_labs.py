@@ -60,7 +60,7 @@ def test_either_precision_is_found_out(tmp_path, dtype, values):
 def test_an_unclear_precision_or_unit_names_its_option(tmp_path):
     write_ucl(
         tmp_path,
-        np.abs(VALUES) % 2 + 2,
+        VALUES * 1e20,
         CHANNELS[:1] + [(n, "MEG", "fT") for n in "BCD"],
         [("A", 5, 2, 9, 0, 0, 1)],
     )

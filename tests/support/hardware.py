@@ -15,7 +15,7 @@ from opmctl.devices.ni.daq import NiDaq
 from opmctl.devices.quspin.driver import QuSpin
 from opmctl.devices.simulated import SimulatedSensors, build_lab
 from opmctl.rig.load import load_rig
-from opmctl.rig.wiring import inputs
+from opmctl.rig.wiring import inputs, outputs
 from tests.support.rooms import Stepper, scenario
 
 OUTPUT_STEP_V = 21 / 2**16
@@ -25,11 +25,11 @@ def chassis_for(rig, scene=None, seed=1, **options):
     """A chassis with the modules that `rig` names, wired as it says."""
     lab = build_lab(rig, scene or scenario(), seed, coerced_rate(rig.daq.rate_Hz))
     wired = [wire.terminal for wire in inputs(rig)]
-    outputs = [coil.output for coil in rig.coils]
+    driven = [terminal for _, terminal in outputs(rig)]
     modules = {t.split("/")[0]: "NI 9401" if "line" in t else "NI 9205" for t in wired}
     writer = "NI 9263" if rig.name == "ni-example" else "NI 9264"
-    modules |= {terminal.split("/")[0]: writer for terminal in outputs}
-    return Chassis(lab, modules, wired, outputs, **options)
+    modules |= {terminal.split("/")[0]: writer for terminal in driven}
+    return Chassis(lab, modules, wired, driven, **options)
 
 
 @contextlib.contextmanager

@@ -1,6 +1,14 @@
 """The controls, in the order of a scan."""
 
-from PySide6.QtWidgets import QHBoxLayout, QLabel, QLineEdit, QSpinBox, QVBoxLayout, QWidget
+from PySide6.QtWidgets import (
+    QHBoxLayout,
+    QLabel,
+    QLineEdit,
+    QPushButton,
+    QSpinBox,
+    QVBoxLayout,
+    QWidget,
+)
 
 from opmctl.common.data import Json
 from opmctl.console import theme
@@ -63,7 +71,9 @@ class Scan(QWidget):
             ],
         )
         self._step("6  Marks", [self.note], [button("mark", "Mark", self._mark, "F12")])
+        self.map_button = theme.configured(QPushButton("Field map…"), objectName="open_map")
         self._layout.addStretch()
+        self._layout.addWidget(self.map_button)
 
     def refresh(self, status: Json | None) -> None:
         """`status` is None while there is no daemon."""

@@ -15,6 +15,7 @@ from opmctl.devices.ni.errors import translated
 from opmctl.devices.ni.inputs import TIMEOUT_S
 from opmctl.devices.ni.survey import chassis_of
 from opmctl.rig.schema import Rig
+from opmctl.rig.wiring import outputs
 
 # X Series boards have a watchdog, but NI lists only digital expiry states for it.
 _NO_WATCHDOG = (Code.WATCHDOG_TIMER_NOT_SUPPORTED, Code.ATTRIBUTE_NOT_SUPPORTED_IN_TASK_CONTEXT)
@@ -25,11 +26,9 @@ class Outputs:
         self._rig, self._tasks = rig, tasks
         self._limit = limit = rig.daq.output_range_V
         self._task = tasks.enter_context(nidaqmx.Task())
-        for coil in rig.coils:
-            with translated(f'setting up coil "{coil.name}" on {coil.output}'):
-                self._task.ao_channels.add_ao_voltage_chan(
-                    coil.output, min_val=-limit, max_val=limit
-                )
+        for name, terminal in outputs(rig):
+            with translated(f'setting up coil "{name}" on {terminal}'):
+                self._task.ao_channels.add_ao_voltage_chan(terminal, min_val=-limit, max_val=limit)
         self._writer = AnalogMultiChannelWriter(self._task.out_stream, auto_start=False)
         self._writer.verify_array_shape = False
         self.chassis = chassis_of(rig.coils[0].output)
@@ -54,7 +53,7 @@ class Outputs:
         self._tasks.callback(watchdog.close)
         zero = WatchdogAOExpirState.VOLTAGE
         watchdog.cfg_watchdog_ao_expir_states(
-            [AOExpirationState(coil.output, 0.0, zero) for coil in self._rig.coils]
+            [AOExpirationState(terminal, 0.0, zero) for _, terminal in outputs(self._rig)]
         )
         watchdog.start()
         self.watchdog = watchdog

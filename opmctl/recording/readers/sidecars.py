@@ -29,6 +29,9 @@ VOLTS = {"mv": 1e-3, "uv": 1e-6, "μv": 1e-6}
 def channel_rows(path: Path) -> list[Row]:
     rows = read_table(path, ("name", "type"))
     require_names([row["name"] for row in rows], path)
+    for row in rows:
+        if not row["type"]:  # a stray line, taken for a channel, would scramble every sample
+            raise InputError(f"{row.place}: has no type. Give it one, or remove the line.")
     if not any(kind_of(row) in ("meg", "ref") for row in rows):
         log.warning("%s has no channel of type MEGMAG or MEGREFMAG.", path)
     return rows

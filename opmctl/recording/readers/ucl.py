@@ -104,14 +104,13 @@ def _guess_type(path: Path, scale: Array, sensors: list[int]) -> np.dtype[np.flo
         return bool(tesla.size) and np.median(tesla) > 1e-17 and np.percentile(tesla, 99) < 1e-5
 
     single, double = (believable(dtype) for dtype in _TYPES.values())
-    if single != double:
-        return _TYPES["single" if single else "double"]
     words = np.fromfile(path, ">u4", 20_000)
-    if not sensors or not words.any():
-        return _TYPES["single"]
-    if single and not (words[1::2] & 0xFFFF).any():  # round numbers leave a double's tail empty
+    # Read as singles, the tails of doubles are wild, unless round numbers have left them empty.
+    if double and not (single and (words[1::2] & 0xFFFF).any()):
         return _TYPES["double"]
+    if single or not sensors or not words.any():
+        return _TYPES["single"]
     raise InputError(
-        f"{path}: it is not clear whether its numbers are single or double precision. "
+        f"{path}: its numbers look like fields in neither single nor double precision. "
         "Say which with --precision."
     )

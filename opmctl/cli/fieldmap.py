@@ -1,0 +1,99 @@
+"""`opmctl fieldmap`."""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from opmctl.cli import options
+from opmctl.cli.output import print_json, printable
+from opmctl.common.data import Json
+from opmctl.common.errors import InputError
+from opmctl.stream.client import Client
+from opmctl.stream.protocol import DEFAULT_PORT
+
+log = logging.getLogger(__name__)
+
+_LEAST_EXPLAINED = 0.8
+
+
+def fieldmap(
+    path: options.RecordingPath,
+    motion: Annotated[
+        Path, typer.Option(metavar="CSV", help="Motive's export of the same minute.")
+    ],
+    apply: Annotated[
+        bool, typer.Option("--apply", help="Send the correction to the daemon.")
+    ] = False,
+    axes: Annotated[
+        str, typer.Option(help="The room's x, y and z in the tracker's, as -z,y,x.")
+    ] = "x,y,z",
+    body_axes: Annotated[str, typer.Option(help="The helmet's in the rigid body's.")] = "x,y,z",
+    origin_mm: Annotated[str, typer.Option(help="The coils' centre, for the tracker.")] = "0,0,0",
+    sync_trigger: options.SyncTrigger = None,
+    rigid_body: options.RigidBody = None,
+    motion_units: options.MotionUnits = None,
+    position_units: options.PositionUnits = None,
+    precision: options.Precision = None,
+    port: options.Port = DEFAULT_PORT,
+    as_json: options.AsJson = False,
+) -> None:
+    """Map the field around the head from a minute of nodding and turning."""
+    from opmctl.analysis.fieldmap import Frames, map_recording, start_by_trigger
+    from opmctl.recording.readers.motive import read_motive
+
+    recording = options.open_path(path, position_units, precision)
+    take = Frames(axes, body_axes, origin_mm).into_room(
+        read_motive(motion, rigid_body, motion_units)
+    )
+    result = map_recording(recording, take, start_by_trigger(recording, sync_trigger))
+    if result["explained"] < _LEAST_EXPLAINED:
+        result["correction"] = None
+        log.warning(
+            "The map explains only %.0f%% of the signal. Check --axes, --body-axes and "
+            "--sync-trigger.",
+            100 * result["explained"],
+        )
+    if as_json:
+        print_json(result)
+    else:
+        _print(result)
+    if apply:
+        if not result["correction"]:
+            raise InputError(
+                "Not applied: that needs a good fit, to a recording made with the coils."
+            )
+        with Client(port) as client:
+            client.apply_map(result["correction"])
+        log.info("Applied. The sensors are zeroed again if the change is large: keep still.")
+
+
+def _print(result: Json) -> None:
+    def row(values: list[float], spreads: list[float]) -> str:
+        return "".join(f"{v:+9.3f} ±{s:.3f}" for v, s in zip(values, spreads, strict=True))
+
+    print(f"{'At the origin':<16}" + "".join(f"{axis:>9}{'':7}" for axis in "xyz"))
+    print(f"{'B, nT':<16}{row(result['field_nT'], result['field_sd_nT'])}")
+    for axis, *pair in zip(
+        "xyz", result["gradient_nT_per_m"], result["gradient_sd_nT_per_m"], strict=True
+    ):
+        print(f"{f'dB{axis}/d·, nT/m':<16}{row(*pair)}")
+    print(
+        "\nThe fit explains {explained:.1%}. Over the head: {head_rms_nT:.3f} nT rms.".format(
+            **result
+        )
+    )
+    if result["correction"]:
+        print(
+            "Corrected: {corrected_head_rms_nT:.3f} nT. "
+            "These coils cannot reach {unreachable_rms_nT:.3f} nT.".format(**result)
+        )
+        changes = ", ".join(
+            f"{name} {mA:+.3f}" for name, mA in result["correction"]["change_mA"].items()
+        )
+        print(
+            printable(f"Change, mA: {changes}"),
+            *(f"{name} is at its limit." for name in result["limited"]),
+            sep="\n",
+        )

@@ -1,0 +1,70 @@
+"""The loop, stepped from the calling thread, for measurements that have the rig to themselves."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from opmctl.common.data import Array, Json
+from opmctl.common.errors import OpmctlError
+from opmctl.daemon.loop import Loop
+from opmctl.daemon.monitor import Monitor
+from opmctl.nulling.controller import AT_REST
+
+# Is given the status's prompt, and returns the readings that the operator gives.
+Operator = Callable[[Json], dict[str, float]]
+
+
+class Session:
+    def __init__(self, loop: Loop) -> None:
+        self.loop, self.controller = loop, loop.controller
+        self.monitor = Monitor(loop.layout, loop.rig)
+        self.period = loop.rig.block_size / loop.layout.sfreq
+
+    @property
+    def matrix(self) -> Array:
+        if self.controller.calibration is None:
+            raise OpmctlError(f"The rig {self.loop.rig.name} has no coils.")
+        return self.controller.calibration.matrix
+
+    def run(self, seconds: float, may_lose: bool = False) -> Array:
+        """(channels, n): at least one block."""
+        blocks: list[Array] = []
+        count = 0
+        while count < max(round(seconds * self.loop.layout.sfreq), 1):
+            tick = self.monitor.observe(self.loop.step())
+            if tick.block:
+                blocks.append(tick.block.data)
+                count += tick.block.data.shape[1]
+            elif may_lose:
+                may_lose = False
+            else:
+                raise OpmctlError(self.monitor.alarms["daq"])
+        return np.hstack(blocks)
+
+
+@contextlib.contextmanager
+def nulled(loop: Loop, operator: Operator) -> Iterator[Session]:
+    """Sensors only work in a nulled room. Afterwards the coils do as the rig's `on_stop` says."""
+    session, controller = Session(loop), loop.controller
+    try:
+        loop.start()
+        controller.start("hold", recalibrate=True)
+        while controller.state not in AT_REST:
+            session.run(0)
+            if controller.state == "waiting":
+                controller.confirm(operator(session.monitor.status()["prompt"]))
+                session.run(0, may_lose=True)  # nothing was read while the operator worked
+        if controller.state == "fault":
+            raise OpmctlError(session.monitor.alarms["nulling"])
+        yield session
+    finally:
+        for _ in loop.wind_down():
+            pass
+
+
+def phasors(data: Array, hertz: Array, sfreq: float) -> Array:
+    """(rows, n) -> (rows, tones), complex. The window keeps drift and mains out of the tones."""
+    window = np.hanning(data.shape[1] + 1)[:-1]
+    waves = np.exp(-2j * np.pi * np.outer(np.arange(data.shape[1]) / sfreq, hertz))
+    return (data - data.mean(axis=1, keepdims=True)) * window @ waves * 2 / window.sum()
