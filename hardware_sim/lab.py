@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hardware_sim.basics import Array
+from hardware_sim.brain.subject import Subject
 from hardware_sim.coils.driven import DrivenCoils
 from hardware_sim.coupling import Coupling
 from hardware_sim.equipment import Equipment
@@ -13,7 +14,7 @@ from hardware_sim.room import Room
 from hardware_sim.scenario import Scenario
 from hardware_sim.sensors.bank import SensorBank
 from hardware_sim.sensors.mounting import Mounting
-from hardware_sim.triggers import Triggers
+from hardware_sim.triggers import HIGH_V, Triggers
 
 _KNOT_S = 0.005
 _STRIDES_PER_CHUNK = 40
@@ -36,15 +37,23 @@ class Lab:
         self.head: Head = SwayingHead(scenario.head, seed)
         self.mounting = Mounting(equipment.sensors, scenario.sensors, self.head, seed)
         self.set_head(self.head)
+        self.subject: Subject | None = None
+        if scenario.brain.task != "none":
+            self.subject = Subject(scenario.brain, *self.mounting.in_helmet(), seed)
         self._played: Callable[[int, int], Array] | None = None
-        self._chunk = range(0)  # the samples for which these two are ready
-        self._room_courses = self._trigger_volts = np.zeros((0, 0))
+        self._chunk = range(0)  # the samples for which these are ready
+        self._room_courses = self._trigger_volts = self._body = np.zeros((0, 0))
 
     def set_head(self, head: Head) -> None:
         self.head = self.mounting.head = head
         self._coupling = Coupling(
             self.mounting, self._patterns, self.n_samples, self._stride, self.equipment.sfreq
         )
+
+    def begin_task(self, after: float) -> None:
+        """Start the subject's task afresh, this many seconds from now."""
+        if self.subject:
+            self.subject.start, self._chunk = self.time + after, range(0)
 
     def play(self, terms: Callable[[int, int], Array]) -> None:
         """From now on, add `terms(first sample, n)` to the room: (8, n), of each linear term."""
@@ -72,7 +81,10 @@ class Lab:
             self._prepare_chunk()
         at = self.n_samples - self._chunk.start
         courses = np.concatenate([self._room_courses[:, at : at + n], self.coils.courses(n)])
-        volts = self.sensors.volts(self._coupling.ambient(self.n_samples, courses))
+        ambient = self._coupling.ambient(self.n_samples, courses)
+        if self.subject:
+            ambient[self.mounting.worn] += self._body[..., at : at + n]
+        volts = self.sensors.volts(ambient)
         self.n_samples += n
         if self.watcher:
             self.watcher()
@@ -84,6 +96,13 @@ class Lab:
         times = np.array(self._chunk) / self.equipment.sfreq
         self._room_courses = self.room.courses(times)
         self._trigger_volts = self._triggers.volts(times)
+        if self.subject:
+            self._body = self.subject.fields(times)
+            lines = self.subject.task.triggers(times - self.subject.start)[
+                : len(self._trigger_volts)
+            ]
+            self._trigger_volts[:] = 0
+            self._trigger_volts[: len(lines)] = HIGH_V * lines
         if self._played:
             self._room_courses[1:-1] += self._played(first, len(times))
 

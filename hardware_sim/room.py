@@ -7,6 +7,7 @@ from hardware_sim.drift import TERM_WEIGHTS, Drift
 from hardware_sim.fields import linear_patterns, second_order_patterns
 from hardware_sim.scenario import Scenario
 
+_CAMERAS_HZ = (83.0, 120.0)
 _HARMONICS = np.arange(1, 6)
 
 
@@ -30,6 +31,7 @@ class Room:
         self._mains_phase = rng.uniform(0, 2 * np.pi, len(_HARMONICS))
         shape = 1.0 / _HARMONICS**2
         self._mains_amplitude = room.mains_rms_pT * PICO * shape / np.sqrt(shape @ shape / 2)
+        self._cameras = room.cameras_rms_pT * PICO
 
     def patterns(self, points: Array) -> Array:
         """(..., 3) -> (..., 3, 10): the remnant, eight drifting terms, mains."""
@@ -47,6 +49,10 @@ class Room:
             courses[row] = np.interp(times, grid, values)
         phases = self._mains_omega[:, None] * times + self._mains_phase[:, None]
         courses[-1] = self._mains_amplitude @ np.sin(phases)
+        if self._cameras:  # they share the mains' pattern in space
+            courses[-1] += self._cameras * np.sin(2 * np.pi * np.outer(_CAMERAS_HZ, times)).sum(
+                axis=0
+            )
         return courses
 
     def slow_field(self, points: Array, time: float) -> Array:

@@ -4,7 +4,7 @@ Every nulling figure is measured with these defaults. They are chosen so that re
 where Boto et al. (2018) did; changing one to improve a figure makes that figure meaningless.
 """
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -25,6 +25,7 @@ class RoomSettings(_Section):
     other_gradients_sd_nT_per_m: Spread = 1.0
     second_order_sd_nT_per_m2: Spread = 1.0
     mains_rms_pT: Spread = 5.0
+    cameras_rms_pT: Spread = 0.0  # at 83 and 120 Hz
 
 
 class DriftSettings(_Section):
@@ -66,6 +67,11 @@ class TriggerSettings(_Section):
     width_s: Annotated[float, Field(gt=0)] = 0.05
 
 
+class BrainSettings(_Section):
+    task: Literal["none", "finger", "tones", "rest"] = "none"  # with none, the helmet is empty
+    coupling: Annotated[float, Field(ge=0, le=1)] = 0.8  # at rest, of the motor areas' envelopes
+
+
 class Scenario(_Section):
     format_version: Annotated[int, Field(ge=1, le=1)] = 1
     description: str = ""
@@ -75,3 +81,4 @@ class Scenario(_Section):
     coils: CoilSettings = CoilSettings()
     head: HeadSettings = HeadSettings()
     triggers: TriggerSettings = TriggerSettings()
+    brain: BrainSettings = BrainSettings()

@@ -5,6 +5,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 from opmctl.console.availability import why_no_window
+from opmctl.stream.lsl import LOOPBACK_ONLY
 from tests.support.daemons import free_port
 
 # No test may open a window on the developer's screen.
@@ -32,6 +33,9 @@ settings.load_profile("seeded")
 def _own_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch, threadpool_limits(1):
         patch.setenv("OPMCTL_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+        config = tmp_path_factory.mktemp("lsl") / "lsl_api.cfg"
+        config.write_text(LOOPBACK_ONLY)
+        patch.setenv("LSLAPICFG", str(config))
         yield
 
 

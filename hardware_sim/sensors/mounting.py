@@ -40,6 +40,10 @@ class Mounting:
         """Positions (sensors, 3) and axes (sensors, 3 axes, 3) of those not worn."""
         return self._positions[~self.worn], self._axes[~self.worn]
 
+    def in_helmet(self) -> tuple[Array, Array]:
+        """The same for those worn, in the helmet's frame."""
+        return self._positions[self.worn], self._axes[self.worn]
+
     def on_head(self, times: Array) -> tuple[Array, Array]:
         """The same for those worn, in the room's frame, with a leading axis for time."""
         origins, rotations = self.head.pose(times)

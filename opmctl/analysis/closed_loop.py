@@ -50,7 +50,9 @@ class ClosedLoop:
         self._room = RecoveredRoom(recording, *then)
         daq = rig.daq.model_copy(update={"rate_Hz": old.sfreq, "mains_Hz": old.mains_hz})
         references = [sensor for sensor in rig.sensors if sensor.role == "reference"]
-        self.rig = rig.model_copy(update={"daq": daq, "sensors": references, "triggers": []})
+        self.rig = rig.model_copy(
+            update={"daq": daq, "sensors": references, "triggers": [], "gradiometers": []}
+        )
         strengths = [self._room.strengths.get(coil.term, coil.strength) for coil in rig.coils]
         self._coil_terms = (
             np.eye(len(TERMS))[:, [TERMS.index(c.term) for c in rig.coils]] * strengths

@@ -1,6 +1,5 @@
 """A recording as an MNE `Raw` that reads from the original on demand."""
 
-from datetime import UTC, datetime
 from typing import Any
 
 import mne
@@ -67,7 +66,7 @@ def _info(recording: Recording) -> Any:
     info["line_freq"] = layout.mains_hz
     info["bads"] = [name for name in info["ch_names"] if name in bad_channels(recording)]
     if isinstance(recording, OwnRecording):
-        info.set_meas_date(datetime.fromisoformat(recording.manifest.started_utc).astimezone(UTC))
+        info.set_meas_date(recording.manifest.started)
     with info._unlock():
         info["projs"] = _projections(layout)
     return info

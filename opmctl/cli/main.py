@@ -7,6 +7,7 @@ import typer
 
 from opmctl import __version__
 from opmctl.cli import (
+    analyse,
     commission,
     console,
     demo,
@@ -39,6 +40,9 @@ for command in (
     remote.playback,
     files.inspect,
     files.export,
+    analyse.clean,
+    analyse.report,
+    analyse.lsl,
     commission.init,
     commission.doctor,
     fieldmap.fieldmap,

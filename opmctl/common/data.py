@@ -21,6 +21,7 @@ FEMTO = 1e-15
 USABLE_V = 4.05
 VOLTS_PER_TESLA = 2.7e9
 TRIGGER_THRESHOLD_V = 2.0
+SENSOR_LAG_S = 0.004  # a typical sensor's delay and filter together
 
 _UNITS = {"meg": "T", "ref": "T", "coil": "A"}
 

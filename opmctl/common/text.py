@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import logging
+import re
 import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
@@ -90,3 +91,8 @@ def require_names(names: list[str], source: object) -> None:
         if problem := name_problem(name) or (name in seen and "it is listed twice"):
             raise InputError(f'{source}: channel {number} ("{name[:70]}"): {problem}.')
         seen.add(name)
+
+
+def sensor_of(channel: str) -> str:
+    """A channel's name without its axis: "LJ [Y]" and "LJ-Z" are both the sensor LJ."""
+    return re.sub(r"[\s_\-(\[]+[XYZ][)\]]?$", "", channel)

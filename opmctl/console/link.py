@@ -25,6 +25,7 @@ class Run:
     history: History
     status: Json
     log: list[Json] = field(default_factory=list)
+    cleaned: bool = False
     missed: int = 0  # samples that did not reach this console
 
 
@@ -32,6 +33,7 @@ class Link:
     def __init__(self, connect: Callable[[float], Client]) -> None:
         """`connect` makes a client with the given time-out."""
         self.run: Run | None = None
+        self.cleaned = False  # which stream is wanted
         self.refusals: queue.SimpleQueue[str] = queue.SimpleQueue()
         self.clock: Callable[[], float] = time.monotonic
         self._status_at = self._block_at = -STALE_S
@@ -76,18 +78,23 @@ class Link:
                 # A time-out or a restart: either way, ask again who is there.
                 with contextlib.suppress(OpmctlError):
                     self._follow(client)
-                self._status_at = -STALE_S
 
     def _follow(self, client: Client) -> None:
-        stream = client.stream()
+        cleaned = self.cleaned
+        stream = client.stream(cleaned=cleaned)
         if next(stream, None) is None:
             return
         info, run, log_count = client.info(), self.run, None
-        if run is None or run.info["run"] != info["run"]:
-            run = Run(info, History(len(info["channels"]), info["sfreq"]), client.status())
+        if run is None or (run.info["run"], run.cleaned) != (info["run"], cleaned):
+            extra = info["cleaning"]["extra_channels"] if cleaned else []
+            info["channels"] += [
+                {"name": n, "kind": "meg", "unit": "T", "wired": False} for n in extra
+            ]
+            history = History(len(info["channels"]), info["sfreq"])
+            run = Run(info, history, client.status(), cleaned=cleaned)
         self.run = run
         for item in stream:
-            if self._closing:
+            if self._closing or cleaned != self.cleaned:
                 return
             if isinstance(item, Block):
                 run.history.add(item)

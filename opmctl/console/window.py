@@ -68,6 +68,7 @@ class Window(QMainWindow):
 
     def refresh(self) -> None:
         link = self.link
+        link.cleaned = self.traces.cleaned.isChecked()
         if link.run is not self._run and link.run:
             self._adopt(link.run)
         flowing = link.silence < STALE_S or self.transport.halted
@@ -98,8 +99,9 @@ class Window(QMainWindow):
         super().closeEvent(event)
 
     def _adopt(self, run: Run) -> None:
+        same_daemon = self._run is not None and self._run.info["run"] == run.info["run"]
         self._run, self._noise = run, Noise(run.info, run.history)
-        for panel in (self.traces, self.field, self.coils):
+        for panel in (self.traces,) if same_daemon else (self.traces, self.field, self.coils):
             panel.set_run(run)
         self.sensors.map.set_channels(run.info["channels"])
         simulated = " (simulated)" if run.info["source"]["kind"] == "simulation" else ""

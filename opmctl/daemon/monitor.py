@@ -26,8 +26,8 @@ class Monitor:
         self._last_sample: Array = np.zeros(len(layout.channels))
         self._sensor_names = [sensor.name for sensor in rig.sensors] if rig else []
         self._playback: Json | None = None
-        self._bad: set[str] = set()
-        self._calibration: Event | None = None
+        self.bad: frozenset[str] = frozenset()
+        self._latest: dict[str, Event] = {}  # of the kinds that a later recording should have too
         self.nulling = NullingStatus(State.OFF if rig else "replay")
         self.samples = 0
         self.lost_samples = 0
@@ -56,11 +56,11 @@ class Monitor:
                 self.alarms[event.details["name"]] = event.details["message"]
             elif event.kind == "alarm_cleared":
                 self.alarms.pop(event.details["name"], None)
-            elif event.kind == "calibration":
-                self._calibration = event
+            elif event.kind in ("calibration", "nulled"):
+                self._latest[event.kind] = event
             elif event.kind == "bad":
-                change = self._bad.update if event.details["bad"] else self._bad.difference_update
-                change(event.details["channels"])
+                named = set(event.details["channels"])
+                self.bad = self.bad | named if event.details["bad"] else self.bad - named
         return replace(tick, events=events)
 
     def acknowledge(self) -> None:
@@ -70,12 +70,11 @@ class Monitor:
         """Earlier events that still hold, for a recording that starts now."""
         now = self.samples
         events = [Event(now, "state", {"state": str(self.nulling.state)})]
-        if self._calibration:
-            events.append(replace(self._calibration, sample=now))
+        events += [replace(event, sample=now) for event in self._latest.values()]
         if saturated := self._saturation.saturated:
             events.append(Event(now, "saturation_start", {"channels": saturated}))
-        if self._bad:
-            events.append(Event(now, "bad", {"channels": sorted(self._bad), "bad": True}))
+        if self.bad:
+            events.append(Event(now, "bad", {"channels": sorted(self.bad), "bad": True}))
         if self.nulling.gains and self._terms:
             events.append(Event(now, "setting", {"pid": self.nulling.gains.model_dump()}))
         for name, message in self.alarms.items():
@@ -109,7 +108,7 @@ class Monitor:
             "saturated": self._saturation.saturated,
             "range_used": _by_name(self._saturation.names, self._saturation.range_used, 3),
             "latched": self._saturation.latched,
-            "bad": sorted(self._bad),
+            "bad": sorted(self.bad),
             "playback": self._playback,
             "sensors": dict(zip(self._sensor_names, map(str, nulling.sensors), strict=False)),
             "pid": nulling.gains.model_dump() if nulling.gains and self._terms else None,

@@ -13,6 +13,7 @@ from opmctl.daemon.background import in_thread
 from opmctl.daemon.calibration_file import save_calibration
 from opmctl.daemon.commands import answer
 from opmctl.daemon.control_thread import ControlThread, Order
+from opmctl.daemon.live_cleaning import LiveCleaning
 from opmctl.daemon.logbook import Logbook
 from opmctl.daemon.monitor import Monitor
 from opmctl.daemon.recorder import cut_at
@@ -49,6 +50,7 @@ class Daemon:
         self._end = math.inf if options.duration is None else round(options.duration * sfreq)
         self._control = ControlThread(source, self._end, self._wake)
         self.desk = RecordingDesk(source, self._monitor, options.data_folder, self._announce)
+        self._cleaning = LiveCleaning(source.layout, source.rig)
         self._logbook = Logbook(sfreq)
         self._news = asyncio.Event()
         self._stop_asked = False
@@ -91,6 +93,7 @@ class Daemon:
         return {
             **protocol.describe(self._source.layout),
             "coils": self._monitor.coils(),
+            "cleaning": self._cleaning.describe(self._monitor.bad),
             "source": self._source.provenance,
             "software": self._version,
             "run": self._sockets.run,
@@ -165,6 +168,9 @@ class Daemon:
         tick = self._monitor.observe(tick, self.desk.recording)
         if tick.block:
             self._sockets.publish_block(tick.block)
+            if self._sockets.cleaned_wanted:
+                cleaned = self._cleaning.clean(tick.block, self._monitor.bad)
+                self._sockets.publish_block(cleaned, protocol.CLEAN)
         for event in tick.events:
             self._publish(event)
             if event.kind == "calibration" and event.details["measured"]:
@@ -192,7 +198,7 @@ class Daemon:
         deadline = asyncio.get_running_loop().time() + self._options.wait_for_client
         while asyncio.get_running_loop().time() < deadline and not self._stop_asked:
             if self._greet():
-                return
+                return await asyncio.sleep(0.05)  # for its other subscriptions to arrive
             await asyncio.sleep(0.01)
 
     def _greet(self) -> bool:

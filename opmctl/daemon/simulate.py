@@ -39,6 +39,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _MAPPING_ROUNDS = 2  # the second takes out what gain errors left of the first
+_BEFORE_TASK_S = 1.0  # so that the first trial has a baseline, and its trigger an edge
 _FAR_FROM_CENTRE = 0.2  # m
 
 
@@ -87,9 +88,11 @@ def simulate(rig: Rig, scenario: Scenario, plan: Plan) -> Json:
         if follower:
             follower.start = lab.time
             lab.set_head(follower)
+        lab.begin_task(after=_BEFORE_TASK_S)
         saturation = truth.SaturationCount(lab)
         recording = _scan(lab, loop, monitor, plan, step)
         speed = lab.time / (time.perf_counter() - began)
+        sources = lab.subject.task.places if lab.subject else {}
         return {
             "before": _in_nanotesla(before),
             "after": _in_nanotesla(truth.score(lab)),
@@ -99,6 +102,7 @@ def simulate(rig: Rig, scenario: Scenario, plan: Plan) -> Json:
             "speed": speed,
             "state": str(loop.controller.state),
             "coil_mA": monitor.status()["coil_mA"],
+            "sources_mm": {name: (1000 * place).tolist() for name, place in sources.items()},
             "alarms": monitor.alarms,
             "recording": str(recording) if recording else None,
         }

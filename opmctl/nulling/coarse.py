@@ -20,7 +20,7 @@ def null_coarsely(bench: Bench, lag: float) -> Stage[None]:
     _, felt = yield from bench.next_reading()
     error = bench.error()
     pids = PidBank(bandwidth * lag, bandwidth, 0.0, error)
-    first = bench.excess(error)
+    first, before = bench.excess(error), bench.decoupler.as_terms(error - felt)
     errors: deque[Array] = deque(maxlen=_SETTLED_READINGS)
     solutions: deque[Array] = deque(maxlen=_SETTLED_READINGS)
     last, deadline = bench.time, bench.time + bench.rig.nulling.timeout_s
@@ -43,7 +43,12 @@ def null_coarsely(bench: Bench, lag: float) -> Stage[None]:
         if (excess < 1 and len(errors) == _SETTLED_READINGS) or bench.time > deadline:
             break
 
-    _report(bench, excess, short, bench.decoupler.as_terms(left))
+    after = bench.decoupler.as_terms(left)
+    _report(bench, excess, short, after)
+    terms = zip(
+        bench.rig.coils, (np.column_stack([before, after]) / NANO).round(4).tolist(), strict=True
+    )
+    bench.journal.note("nulled", terms={coil.term: pair for coil, pair in terms})
     yield from bench.reach(solution)
 
 

@@ -5,14 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opmctl.common.data import Array, Layout
+from opmctl.common.data import SENSOR_LAG_S, Array, Layout
 from opmctl.common.errors import InputError
 from opmctl.common.motion import Motion
 from opmctl.nulling.map_currents import drift_seen
 from opmctl.nulling.mapping import FieldMap, fit_map, require_motion
 from opmctl.rig.schema import Rig
-
-SENSOR_LAG_S = 0.004
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,9 @@
 """`_opmctl.json`: what the UCL/FIL sidecars have no place for."""
 
+from datetime import UTC, datetime
 from typing import Annotated
 
-from pydantic import ConfigDict, Field
+from pydantic import ConfigDict, Field, field_validator
 
 from opmctl.common.data import Channel, Json, Layout
 from opmctl.common.settings import Settings
@@ -37,6 +38,16 @@ class Manifest(Settings):
     first_sample: int  # in the count of the daemon that recorded it
     n_samples: int | None = None  # set on closing, so None means that it was never closed
     sha256: str | None = None  # of the samples; set on closing
+
+    @field_validator("started_utc")
+    @classmethod
+    def _is_a_time(cls, text: str) -> str:
+        datetime.fromisoformat(text)
+        return text
+
+    @property
+    def started(self) -> datetime:
+        return datetime.fromisoformat(self.started_utc).astimezone(UTC)
 
     @property
     def layout(self) -> Layout:

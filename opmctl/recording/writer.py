@@ -35,12 +35,13 @@ class Writer:
         source: Json,
         first_sample: int = 0,
         attachments: Mapping[str, str] | None = None,
+        started: datetime | None = None,
     ) -> None:
         """`attachments` are further files to keep beside it: text by the ending of its name."""
         now = datetime.now(UTC)
         self._manifest = Manifest(
             software=f"opmctl {version('opmctl')}",
-            started_utc=now.isoformat(timespec="milliseconds"),
+            started_utc=(started or now).isoformat(timespec="milliseconds"),
             label=label,
             source=source,
             name=layout.name,

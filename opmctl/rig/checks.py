@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from opmctl.common.errors import suggest
 from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import inputs, outputs, sensor_channels
 
@@ -17,7 +18,14 @@ _MAX_SKEW_DEG = 15
 
 
 def find_problems(rig: Rig) -> list[str]:
-    return [*_repeats(rig), *_rate(rig), *_geometry(rig), *_ranges(rig), *_serial(rig)]
+    return [
+        *_repeats(rig),
+        *_rate(rig),
+        *_geometry(rig),
+        *_ranges(rig),
+        *_serial(rig),
+        *_pairs(rig),
+    ]
 
 
 def terminal_key(terminal: str) -> str:
@@ -42,7 +50,9 @@ def _repeats(rig: Rig) -> Iterator[str]:
         if re.search(r"[:,]", terminal):
             yield f'"{name}" is wired to "{terminal}". Name one channel, not a range or a list.'
     sensors = _repeated(sensor.name for sensor in rig.sensors)
-    for name in sensors or _repeated(name for _, name in wires):
+    for name in sensors or _repeated(
+        [*(name for _, name in wires), *(g.name for g in rig.gradiometers)]
+    ):
         yield f'the name "{name}" is used twice. Rename one of them.'
     for slot in _repeated(sensor.slot for sensor in rig.sensors if sensor.slot):
         yield f'two sensors are in the slot "{slot}". Correct one of them.'
@@ -126,3 +136,10 @@ def _serial(rig: Rig) -> Iterator[str]:
     without = [sensor.name for sensor in references if not sensor.serial_port]
     if rig.coils and 0 < len(without) < len(references):
         yield f"give a serial_port to every reference or to none. Without: {', '.join(without)}."
+
+
+def _pairs(rig: Rig) -> Iterator[str]:
+    names = [channel.name for channel in sensor_channels(rig)]
+    for pair in rig.gradiometers:
+        for name in (name for name in (pair.plus, pair.minus) if name not in names):
+            yield f'gradiometers "{pair.name}": no channel is "{name}". {suggest(name, names)}'

@@ -56,7 +56,7 @@ def with_helmet(rig: Rig, table: Path, units: LengthUnit | None = None) -> Rig:
     ]
     references = [sensor for sensor in rig.sensors if sensor.role == "reference"]
     sensors = [validate(Sensor, sensor, table) for sensor in scalp] + references
-    return _checked(rig.model_copy(update={"sensors": sensors}), table)
+    return _checked(rig.model_copy(update={"sensors": sensors, "gradiometers": []}), table)
 
 
 def _checked(rig: Rig, source: Path) -> Rig:

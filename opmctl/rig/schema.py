@@ -162,6 +162,19 @@ class Nulling(Settings):
     track: TrackGains = TrackGains()
 
 
+class Gradiometer(Settings):
+    name: Name
+    plus: str
+    minus: str
+
+
+class Cleaning(Settings):
+    """Of the live cleaned stream."""
+
+    hfc_order: Annotated[int, Field(ge=0, le=3)] = 1
+    linearise: bool = False
+
+
 class Rig(Settings):
     format_version: Annotated[int, Field(ge=1)] = FORMAT_VERSION
     name: Name
@@ -172,7 +185,9 @@ class Rig(Settings):
     sensors: Annotated[list[Sensor], Field(min_length=1)]
     triggers: list[Trigger] = Field(default_factory=list)
     coils: list[Coil] = Field(default_factory=list)
+    gradiometers: list[Gradiometer] = Field(default_factory=list)
     nulling: Nulling = Nulling()
+    cleaning: Cleaning = Cleaning()
 
     @property
     def block_size(self) -> int:

@@ -30,6 +30,7 @@ class Client:
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._commands: zmq.Socket[bytes] | None = None
         self._stream: zmq.Socket[bytes] | None = None
+        self._topic = b""
         self._run: object = None
         self._next_sample: int | None = None
         self.lost_samples = 0
@@ -128,15 +129,23 @@ class Client:
         """Note `text` at the present sample. Returns the `sample`, and if it was `recorded`."""
         return self._request("mark", text=text)
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self, *, cleaned: bool = False) -> Iterator[Block]:
         """Samples from now on. Ends when the daemon stops in good order."""
-        return (item for item in self.stream() if isinstance(item, Block))
+        return (item for item in self.stream(cleaned=cleaned) if isinstance(item, Block))
 
-    def stream(self) -> Iterator[Block | Event | Json]:
+    def stream(self, *, cleaned: bool = False) -> Iterator[Block | Event | Json]:
         """Blocks, events and the status (a dict, ten times a second), in the order sent."""
         if self._stream is None:
             self._stream = self._connect(zmq.SUB, self._stream_address)
-            self._stream.subscribe(b"")
+        if (topic := protocol.CLEAN if cleaned else protocol.BLOCK) != self._topic:
+            # The samples first: a replay that waits for a client starts at its first subscription.
+            self._stream.subscribe(topic)
+            if self._topic:
+                self._stream.unsubscribe(self._topic)
+            else:
+                for other in (protocol.STATUS, protocol.EVENT, protocol.END):
+                    self._stream.subscribe(other)
+            self._topic, self._next_sample = topic, None
         return self._receive(self._stream)
 
     def _receive(self, socket: zmq.Socket[bytes]) -> Iterator[Block | Event | Json]:
@@ -146,7 +155,7 @@ class Client:
             topic, head, *payload = socket.recv_multipart()
             header = protocol.decode(head)
             self._check_run(header.pop("run"))
-            if topic == protocol.BLOCK:
+            if topic == self._topic:
                 block = protocol.unpack_block(header, payload)
                 block = replace(block, gap=self._missed_before(block.first_sample))
                 self._next_sample = block.end

@@ -14,6 +14,7 @@ DEFAULT_PORT = 7600
 MAX_REQUEST_BYTES = 64 * 1024
 
 BLOCK = b"block"
+CLEAN = b"clean"
 STATUS = b"status"
 EVENT = b"event"
 INFO = b"info"

@@ -21,6 +21,7 @@ class Sockets:
     def __init__(self, port: int, backlog: int) -> None:
         """A subscriber that falls `backlog` messages behind misses some. Others do not notice."""
         self.run = uuid.uuid4().hex[:12]
+        self.cleaned_wanted = False
         self._n_events = 0
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._commands = zmq.asyncio.Socket(self._context, zmq.ROUTER)
@@ -54,14 +55,19 @@ class Sockets:
     def has_new_subscriber(self) -> bool:
         joined = False
         while self._stream.poll(0):
-            joined |= self._stream.recv().startswith(b"\x01")
+            change = self._stream.recv()
+            joined |= change.startswith(b"\x01")
+            if (
+                change[1:] == protocol.CLEAN
+            ):  # told of every subscription, but only of the last to go
+                self.cleaned_wanted = change.startswith(b"\x01")
         return joined
 
     def publish(self, topic: bytes, fields: Json, *payload: bytes) -> None:
         self._stream.send_multipart([topic, protocol.encode({"run": self.run, **fields}), *payload])
 
-    def publish_block(self, block: Block) -> None:
-        self.publish(protocol.BLOCK, *protocol.pack_block(block))
+    def publish_block(self, block: Block, topic: bytes = protocol.BLOCK) -> None:
+        self.publish(topic, *protocol.pack_block(block))
 
     def publish_event(self, event: Event) -> None:
         self.publish(protocol.EVENT, {"number": self._n_events, "event": event.to_json()})

@@ -210,3 +210,17 @@ def test_it_fits_draws_and_applies_a_field_map(open_console, port, tmp_path):
         dialog.grab().save(str(tmp_path / "map.png"))
         operator.click("map")
         operator.until(lambda: any("field map" in e["text"] for e in operator.window.link.run.log))
+
+
+def test_it_switches_to_the_cleaned_stream_and_back(open_console, qtbot, port):
+    with serving(simulated_loop("cap2")[0], port):
+        operator = open_console()
+        traces = operator.window.traces
+        for last in ("dBy/dz", "G1", "dBy/dz"):
+            operator.until(
+                lambda last=last: (
+                    traces.canvas.channels and traces.canvas.channels[-1]["name"] == last
+                )
+            )
+            operator.until(lambda: traces.canvas.envelope.history.end and not traces.canvas.stale)
+            traces.cleaned.click()

@@ -1,7 +1,6 @@
 """The sensors seen from above. Each is a pie, filled by the share of its range that is in use."""
 
 import math
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +9,9 @@ from PySide6.QtGui import QColor, QMouseEvent, QPainter, QPaintEvent, QPen
 from PySide6.QtWidgets import QWidget
 
 from opmctl.common.data import Array, Json
+from opmctl.common.text import sensor_of
 from opmctl.console import theme
 
-_AXIS = re.compile(r"[\s_\-(\[]+[XYZ][)\]]?$")
 _STRIP = 30  # pixels for the row of references
 
 
@@ -44,8 +43,8 @@ class HelmetMap(QWidget):
 
     def set_channels(self, channels: list[Json]) -> None:
         spots: dict[str, Spot] = {}
-        for channel in (c for c in channels if c["unit"] == "T"):
-            name, reference = _AXIS.sub("", channel["name"]), channel["kind"] == "ref"
+        for channel in (c for c in channels if c["unit"] == "T" and c.get("wired", True)):
+            name, reference = sensor_of(channel["name"]), channel["kind"] == "ref"
             spot = Spot(name, [], reference, None if reference else channel["position_m"])
             spots.setdefault(name, spot).channels.append(channel["name"])
         self.spots, self._laid_out_for = list(spots.values()), None

@@ -67,6 +67,7 @@ class Traces(QWidget):
             checkable=True,
             toolTip="The display only (Ctrl+P)",
         )
+        self.cleaned = theme.configured(QCheckBox("Cleaned"), objectName="cleaned")
         pick = theme.configured(QPushButton("Channels…"), objectName="pick")
         self.toolbar = QHBoxLayout()
         for widget in (
@@ -77,6 +78,7 @@ class Traces(QWidget):
             self.high_pass,
             self.low_pass,
             self.notch,
+            self.cleaned,
         ):
             self.toolbar.addWidget(widget)
         self.toolbar.addStretch()
@@ -112,6 +114,11 @@ class Traces(QWidget):
     def set_run(self, run: Run) -> None:
         self._run = run
         self.pause.setChecked(False)
+        steps = ", ".join(run.info["cleaning"]["steps"])
+        self.cleaned.setEnabled(bool(steps))
+        self.cleaned.setToolTip(
+            f"For display only: {steps}" if steps else "Too few channels are placed."
+        )
         self.canvas.make_room_for([channel["name"] for channel in self._channels])
         self._list_rows()
 

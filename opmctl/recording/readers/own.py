@@ -24,6 +24,8 @@ _DETAILS: dict[str, dict[str, type]] = {
     "bad": {"channels": list, "bad": bool},
     "saturation_start": {"channels": list},
     "saturation_end": {"channels": list},
+    "nulled": {"terms": dict},
+    "calibration": {"calibration": dict},
     "alarm": {"name": str, "message": str},
 }
 

@@ -1,0 +1,156 @@
+"""Writes a cleaned copy of a recording, a window at a time. The original is never touched."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from opmctl.common.data import SENSOR_LAG_S, Array, Block, Json, Layout
+from opmctl.common.errors import InputError
+from opmctl.common.motion import Motion
+from opmctl.common.text import read_text
+from opmctl.recording.base import Progress, Recording, bad_channels, chunks
+from opmctl.recording.readers.own import OwnRecording, label_of
+from opmctl.recording.writer import Writer
+from opmctl.rig.schema import Gradiometer
+from opmctl.signal import windowed
+from opmctl.signal.cleaning import FieldCorrection, Gradiometers, Linearise
+
+WINDOW_S = 10.0
+_FRAME_RATE = 100.0
+
+Step = Callable[[Array, int], None]  # cleans samples in place, given the first one's number
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The steps are taken in this order."""
+
+    linearise: bool = False
+    references: bool = False
+    motion: Motion | None = None
+    motion_start: float = 0.0
+    hfc: int = 0
+    lines: Sequence[float] = ()
+    gradiometers: Sequence[Gradiometer] = ()
+
+
+def clean(
+    recording: Recording, recipe: Recipe, out: Path, progress: Progress | None = None
+) -> Path:
+    steps = list(_steps(recording, recipe))
+    pairs = Gradiometers(recording.layout, recipe.gradiometers)
+    done = [record for record, _ in steps] + [pairs.record] * bool(recipe.gradiometers)
+    if not done:
+        raise InputError(
+            "Name a step: --references, --motion, --hfc, --line, --gradiometers or --linearise."
+        )
+    layout = replace(pairs.layout, cleaning=(*recording.layout.cleaning, *done))
+
+    def cleaned(start: int, data: Array) -> Array:
+        for _, step in steps:
+            step(data, start)
+        return data
+
+    looks_ahead = recipe.references or recipe.motion or recipe.lines
+    blocks = (
+        _overlapping(recording, cleaned)
+        if looks_ahead
+        else (
+            Block(b.first_sample, cleaned(b.first_sample, b.data.copy())) for b in chunks(recording)
+        )
+    )
+    writer = _writer(recording, layout, out)
+    try:
+        for event in recording.events:
+            writer.add_event(event)
+        for block in blocks:
+            writer.write(Block(block.first_sample, pairs.extended(block.data)))
+            if progress:
+                progress(block.end)
+        writer.close()
+    except OSError as error:
+        raise InputError(f"Cannot write to {writer.files.folder}: {error.strerror}.") from None
+    return writer.files.folder
+
+
+def _steps(recording: Recording, recipe: Recipe) -> Iterator[tuple[Json, Step]]:
+    layout, bad, sfreq = recording.layout, bad_channels(recording), recording.layout.sfreq
+    scalp = layout.picks("meg")
+    if recipe.linearise:
+        linearise = Linearise(layout)
+        yield linearise.record, lambda data, _: linearise.apply(data)
+    if recipe.references:
+        rows = [row for row in layout.picks("ref") if layout.channels[row].name not in bad]
+        if not rows:
+            raise InputError("The recording has no good reference channel. Drop --references.")
+        record = {
+            "step": "references",
+            "channels": [layout.channels[row].name for row in rows],
+            "window_s": WINDOW_S,
+        }
+        yield record, lambda data, _: windowed.regress_references(data, scalp, data[rows], sfreq)
+    if motion := recipe.motion:
+        times = np.linspace(0, recording.n_samples / sfreq, 1000) - recipe.motion_start
+        if (covered := float(motion.tracked(times).mean())) < 0.5:
+            raise InputError(
+                f"The motion covers only {covered:.0%} of the recording. Do they belong together?"
+            )
+
+        def by_motion(data: Array, start: int) -> None:
+            seconds = max(data.shape[1] - 1, 1) / sfreq
+            frames = np.linspace(0, seconds, int(seconds * _FRAME_RATE) + 2)
+            pose = motion.at(frames + start / sfreq - recipe.motion_start - SENSOR_LAG_S)
+            windowed.regress_motion(data, scalp, pose, 1 / frames[1])
+
+        yield (
+            {
+                "step": "motion",
+                "window_s": WINDOW_S,
+                "starts_s": recipe.motion_start,
+                "tracked": covered,
+            },
+            by_motion,
+        )
+    if recipe.hfc:
+        correction = FieldCorrection(layout, recipe.hfc, bad)
+        yield correction.record, lambda data, _: correction.apply(data)
+    if recipe.lines:
+        if not all(5 <= hertz < sfreq / 2 - 1 for hertz in recipe.lines):
+            raise InputError(f"--line must be from 5 Hz to below {sfreq / 2 - 1:g} Hz.")
+        sensors = layout.picks("meg", "ref")
+        record = {"step": "line", "hertz": list(recipe.lines)}
+        yield record, lambda data, _: windowed.remove_lines(data, sensors, recipe.lines, sfreq)
+
+
+def _overlapping(recording: Recording, cleaned: Callable[[int, Array], Array]) -> Iterator[Block]:
+    """Windows that overlap by half, each fading into the next. The last takes in the rest."""
+    hop, total = round(WINDOW_S / 2 * recording.layout.sfreq), recording.n_samples
+    starts = range(0, max(total - 2 * hop, 0) + 1, hop) if total else range(0)
+    fade_in = np.sin(np.pi / 2 * (np.arange(hop) + 0.5) / hop) ** 2
+    tail = None
+    for start in starts:
+        last = start == starts[-1]
+        data = cleaned(start, np.array(recording.read(start, total if last else start + 2 * hop)))
+        if tail is not None:
+            # Written so, channels that no step changed come out exactly as they were.
+            data[:, :hop] += (tail - data[:, :hop]) * (1 - fade_in)
+        tail = None if last else data[:, hop:].copy()
+        yield Block(start, data if last else data[:, :hop])
+
+
+def _writer(recording: Recording, layout: Layout, out: Path) -> Writer:
+    source: Json = {"kind": "cleaned", "from": recording.layout.name}
+    attachments, started = {}, None
+    if isinstance(recording, OwnRecording):
+        source["from"], started = recording.files.folder.name, recording.manifest.started
+        endings = [
+            ending
+            for ending in ("rig.toml", "calibration.json")
+            if recording.files[ending].exists()
+        ]
+        attachments = {ending: read_text(recording.files[ending]) for ending in endings}
+    return Writer(
+        out, layout, label_of(recording), source, attachments=attachments, started=started
+    )

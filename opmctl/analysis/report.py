@@ -1,0 +1,175 @@
+"""One HTML page, complete in itself, to read before the participant leaves."""
+
+import base64
+import io
+from collections.abc import Iterable, Iterator, Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from opmctl.analysis.inspection import inspect
+from opmctl.analysis.survey import Survey, survey
+from opmctl.analysis.verdict import Verdict, judge
+from opmctl.common.data import FEMTO, MILLI, PICO, Json, Layout
+from opmctl.common.figures import new_figure
+from opmctl.common.noise import GOOD_SENSOR
+from opmctl.recording.base import Progress, Recording
+from opmctl.recording.readers.own import OwnRecording
+
+_HEADLINES = {
+    "good": "The scan is good",
+    "check": "Check before they leave",
+    "repeat": "Repeat the scan",
+}
+_MOST_ROWS = 40
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; max-width: 920px; margin: 24px auto; padding: 0 16px }
+h1 { margin: 0 } h2 { margin: 28px 0 6px; border-bottom: 1px solid #ccc } img { width: 100% }
+td, th { text-align: left; padding: 2px 24px 2px 0; vertical-align: top; overflow-wrap: anywhere }
+header { padding: 14px 20px; border-radius: 6px; margin-bottom: 16px } header ul { margin: 6px 0 0 }
+.good { background: #cdeedd } .check { background: #ffe9b0 } .repeat { background: #ffc9c9 }
+"""
+
+
+def make_report(recording: Recording, progress: Progress | None = None) -> tuple[str, Verdict]:
+    facts, seen = inspect(recording), survey(recording, progress)
+    verdict = judge(recording, facts, seen)
+    reasons = "".join(f"<li>{escape(text)}</li>" for text in verdict.serious + verdict.doubts)
+    headline = f"<h1>{_HEADLINES[verdict.word]}</h1><ul>{reasons}</ul>"
+    page = [
+        '<!DOCTYPE html><html lang="en"><meta charset="utf-8">',
+        # Everything is escaped; this is for the day that something is not.
+        '<meta http-equiv="Content-Security-Policy" '
+        "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
+        f"<title>{escape(recording.layout.name)}: scan report</title><style>{_STYLE}</style>",
+        f'<header class="{verdict.word}">{headline}</header>',
+        _table((), _about(recording, facts)),
+        *(f"<h2>{title}</h2>{body}" for title, body in _sections(recording, facts, seen)),
+        "</html>\n",
+    ]
+    return "\n".join(page).encode(errors="replace").decode(), verdict
+
+
+def _about(recording: Recording, facts: Json) -> Iterator[tuple[str, object]]:
+    yield from ((key.capitalize(), value) for key, value in (facts["label"] or {}).items())
+    if isinstance(recording, OwnRecording):
+        yield "Started", f"{recording.manifest.started:%Y-%m-%d %H:%M:%S} UTC"
+        yield (
+            "Source",
+            f"{recording.layout.name}: {recording.manifest.source.get('kind', 'not known')}",
+        )
+    yield "Length", "{duration_s:.1f} s at {sfreq:.7g} Hz".format(**facts)
+    yield "Channels", "{meg} scalp, {ref} reference, {trigger} trigger".format(**facts["channels"])
+    if facts["cleaning"]:
+        yield "Cleaning", ", ".join(str(step.get("step")) for step in facts["cleaning"])
+
+
+def _sections(recording: Recording, facts: Json, seen: Survey) -> Iterator[tuple[str, str]]:
+    layout, sfreq = recording.layout, recording.layout.sfreq
+    nulled = next(
+        (event.details for event in reversed(recording.events) if event.kind == "nulled"), {}
+    )
+    terms = [
+        (f"{term}, nT{'/m' * ('/' in term)}", f"{before:+.2f}", f"{after:+.3f}")
+        for term, (before, after) in nulled.get("terms", {}).items()
+    ]
+    yield (
+        "Field",
+        _table(
+            ("As the references saw it", "Before nulling", "After"),
+            terms,
+            "No nulling is on record.",
+        )
+        + _over_time(layout, seen, "ref" if layout.picks("ref") else "meg", "Change of field, pT"),
+    )
+    if coils := layout.picks("coil"):
+        flows = seen.means[coils] / MILLI
+        rows = [
+            (
+                layout.channels[row].name,
+                f"{flow.mean():+.3f}",
+                f"{np.abs(flow).max() * MILLI / (layout.channels[row].limit or np.inf):.0%}",
+            )
+            for row, flow in zip(coils, flows, strict=True)
+        ]
+        yield (
+            "Coil currents",
+            _table(("Coil", "Mean, mA", "Peak, of its limit"), rows)
+            + _over_time(layout, seen, "coil", "Change of current, µA"),
+        )
+    worst = sorted(seen.saturated.items(), key=lambda pair: -pair[1])
+    yield (
+        "Saturation",
+        _table(("Channel", "Samples out of range"), [(n, f"{s:.2%}") for n, s in worst]),
+    )
+    gaps = [
+        (f"{gap['sample'] / sfreq:.3f}", f"{gap['n_samples'] / sfreq:.3f}") for gap in facts["gaps"]
+    ]
+    yield "Gaps", _table(("At, s", "For, s"), gaps)
+    yield "Noise", _spectra(layout, seen) if seen.hertz.size else "<p>Too short to tell.</p>"
+    kinds = (("Marked bad", facts["bad"]), ("Flat", seen.flat), ("Noisy", seen.noisy))
+    yield "Bad sensors", _table((), [(kind, ", ".join(names)) for kind, names in kinds if names])
+    yield (
+        "Triggers",
+        _table(
+            ("Line", "Pulses"), [(name, seen.triggers[name]) for name in layout.names("trigger")]
+        ),
+    )
+    words = {"mark": "text", "alarm": "message"}
+    notes = [
+        (f"{e.sample / sfreq:.1f}", e.kind, e.details[words[e.kind]])
+        for e in recording.events
+        if e.kind in words
+    ]
+    yield "Marks and alarms", _table(("At, s", "Kind", "Text"), notes)
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[object]], empty: str = "None.") -> str:
+    body = ["".join(f"<td>{escape(str(cell))}</td>" for cell in row) for row in rows]
+    if not body:
+        return f"<p>{empty}</p>"
+    head = "".join(f"<th>{heading}</th>" for heading in headings)
+    more = f"<p>And {len(body) - _MOST_ROWS} more.</p>" if len(body) > _MOST_ROWS else ""
+    return (
+        f"<table>{''.join(f'<tr>{row}</tr>' for row in [head, *body[:_MOST_ROWS]])}</table>{more}"
+    )
+
+
+def _over_time(layout: Layout, seen: Survey, kind: Any, label: str) -> str:
+    figure = new_figure(9, 2.6)
+    axes, values = figure.subplots(), seen.means[layout.picks(kind)]
+    changes = (values - np.median(values, axis=1, keepdims=True)) / (
+        1e-6 if kind == "coil" else PICO
+    )
+    lines = axes.plot(seen.times, changes.T, linewidth=0.8) if len(changes) else []
+    if 0 < len(lines) <= 12:
+        key = figure.legend(lines, layout.names(kind), loc="outside right center", fontsize=8)
+        for text in key.get_texts():
+            text.set_parse_math(False)
+    axes.set(xlabel="s", ylabel=label)
+    return _picture(figure, label)
+
+
+def _spectra(layout: Layout, seen: Survey) -> str:
+    figure = new_figure(9, 3.4)
+    axes, density = figure.subplots(), np.maximum(seen.density / FEMTO, 0.1)
+    scalp = np.isin(layout.picks("meg", "ref"), layout.picks("meg"))
+    for rows, name, colour in ((~scalp, "References", "C0"), (scalp, "Scalp", "k")):
+        if rows.any():
+            low, middle, high = np.percentile(density[rows], [5, 50, 95], axis=0)
+            axes.fill_between(seen.hertz, low, high, color=colour, alpha=0.15, linewidth=0)
+            axes.loglog(
+                seen.hertz, middle, colour, linewidth=1, label=f"{name}: median, and 5-95 %"
+            )
+    axes.axhline(GOOD_SENSOR / FEMTO, color="C2", linestyle="--", label="A good sensor")
+    axes.set(xlabel="Hz", ylabel="fT/√Hz")
+    axes.legend()
+    return _picture(figure, "Noise spectra")
+
+
+def _picture(figure: Any, description: str) -> str:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=130, metadata={"Software": None})
+    encoded = base64.b64encode(picture.getvalue()).decode()
+    return f'<img alt="{description}" src="data:image/png;base64,{encoded}">'

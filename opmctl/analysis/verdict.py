@@ -1,0 +1,61 @@
+"""Whether a scan is good enough to let the participant go, and if not, why."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from opmctl.analysis.survey import Survey
+from opmctl.common.data import FEMTO, Json
+from opmctl.recording.base import Recording
+
+
+@dataclass(frozen=True)
+class Verdict:
+    serious: list[str]
+    doubts: list[str]
+
+    @property
+    def word(self) -> str:
+        return "repeat" if self.serious else "check" if self.doubts else "good"
+
+
+def judge(recording: Recording, facts: Json, seen: Survey) -> Verdict:
+    """`facts` are those of `inspect`."""
+    verdict, layout, bad = Verdict([], []), recording.layout, set(facts["bad"])
+    scalp = [name for name in layout.names("meg") if name not in bad]
+
+    def say(serious: bool, text: str) -> None:
+        (verdict.serious if serious else verdict.doubts).append(text)
+
+    if facts["checksum"] == "mismatch":
+        say(True, "The samples have changed since the recording was closed.")
+    elif facts["label"] and not facts["checksum"]:
+        say(False, "The recording was never closed, so its end may be missing.")
+    if lost := sum(gap["n_samples"] for gap in facts["gaps"]) / recording.n_samples:
+        say(lost > 0.05, f"{_percent(lost)} of the samples were lost.")
+    if shares := [seen.saturated[name] for name in scalp if name in seen.saturated]:
+        overall = sum(shares) / len(scalp)
+        say(
+            overall > 0.05,
+            f"{len(shares)} scalp channels saturated, in {_percent(overall)} of all scalp samples.",
+        )
+    if (working := (seen.span.stop - seen.span.start) / recording.n_samples) < 0.99:
+        say(working < 0.25, f"The room was nulled for only {_percent(working)} of the recording.")
+    states = {event.details["state"] for event in recording.events if event.kind == "state"}
+    if layout.picks("coil") and states and not states & {"hold", "track", "replay"}:
+        say(False, "The room was never nulled.")
+    if poor := [name for name in layout.names("meg") if name in (*bad, *seen.flat, *seen.noisy)]:
+        say(
+            len(poor) > len(layout.picks("meg")) / 2,
+            f"{len(poor)} scalp channels are bad, flat or noisy.",
+        )
+    floors = seen.floors[[name in scalp for name in layout.names("meg", "ref")]]
+    if len(floors) and (floor := np.median(floors) / FEMTO) > 100:
+        say(False, f"The scalp channels' noise is high: {floor:.0f} fT/√Hz.")
+    if alarms := {event.details["message"] for event in recording.events if event.kind == "alarm"}:
+        say(False, f"{len(alarms)} alarms were raised.")
+    return verdict
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.2g} %" if share < 0.995 else "100 %"

@@ -1,0 +1,79 @@
+"""Cleaning that needs only the present sample, so that live and offline give the same."""
+
+import itertools
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from opmctl.common.data import NANO, Array, Channel, Json, Layout
+from opmctl.common.errors import InputError, suggest
+from opmctl.common.harmonics import hfc_vectors, n_terms
+from opmctl.common.text import sensor_of
+from opmctl.rig.schema import Gradiometer
+
+_LINE_WIDTH = 13 * NANO
+
+
+class Linearise:
+    """Undoes the response B / (1 + |B|²/B0²), as far as a sensor's wired axes show B."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._rows = layout.picks("meg", "ref")
+        names = [sensor_of(layout.channels[row].name) for row in self._rows]
+        self._same_sensor = np.equal.outer(names, names) * 1.0
+        self.record: Json = {"step": "linearise", "line_width_nT": _LINE_WIDTH / NANO}
+
+    def apply(self, data: Array) -> None:
+        squared = self._same_sensor @ np.nan_to_num(data[self._rows] / _LINE_WIDTH) ** 2
+        data[self._rows] *= 2 / (1 + np.sqrt(np.maximum(1 - 4 * squared, 0)))
+
+
+class FieldCorrection:
+    """Projects out fields whose sources are far away. Bad and unplaced channels are left be."""
+
+    def __init__(self, layout: Layout, order: int, bad: Collection[str]) -> None:
+        channels = layout.channels
+        self._rows = [
+            i
+            for i in layout.picks("meg")
+            if channels[i].position and channels[i].direction and channels[i].name not in bad
+        ]
+        if len(self._rows) < n_terms(order) + 2:
+            raise InputError(
+                f"Field correction of order {order} needs at least {n_terms(order) + 2} good scalp "
+                f"channels with positions, and there are {len(self._rows)}."
+            )
+        self._vectors = hfc_vectors([channels[row] for row in self._rows], order)
+        self.record: Json = {
+            "step": "hfc",
+            "order": order,
+            "channels": [channels[row].name for row in self._rows],
+        }
+
+    def apply(self, data: Array) -> None:
+        data[self._rows] -= self._vectors @ (self._vectors.T @ data[self._rows])
+
+
+class Gradiometers:
+    """Adds a channel for each pair, after all the others."""
+
+    def __init__(self, layout: Layout, pairs: Sequence[Gradiometer]) -> None:
+        names = [channel.name for channel in layout.channels]
+        for name in itertools.chain.from_iterable((pair.plus, pair.minus) for pair in pairs):
+            if name not in names:
+                raise InputError(
+                    f'A gradiometer needs the channel "{name}". {suggest(name, names)}'
+                )
+        if taken := [pair.name for pair in pairs if pair.name in names]:
+            raise InputError(f'There is a channel "{taken[0]}" already.')
+        self._plus, self._minus = (
+            [names.index(getattr(p, side)) for p in pairs] for side in ("plus", "minus")
+        )
+        self.layout = replace(
+            layout, channels=(*layout.channels, *(Channel(p.name, "meg") for p in pairs))
+        )
+        self.record: Json = {"step": "gradiometers", "pairs": [pair.model_dump() for pair in pairs]}
+
+    def extended(self, data: Array) -> Array:
+        return np.vstack([data, data[self._plus] - data[self._minus]])

@@ -1,0 +1,78 @@
+"""Short versions of the experiments, and the examples."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+
+from tests.support.daemons import serving, simulated_loop
+from tests.support.files import ROOT, only, recorded_events
+
+
+def script(name, *arguments):
+    done = subprocess.run(
+        [sys.executable, ROOT / "scripts" / name, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def experiment(name, folder, *arguments):
+    return json.loads(script(f"experiment_{name}.py", "--out", folder, *arguments))
+
+
+def shows_beta(result):
+    return result["beta_during_percent"] < -30 and result["beta_after_percent"] > 50
+
+
+@pytest.mark.parametrize("how", [[], ["--moving"]])
+def test_finger_with_nulling(tmp_path, how):
+    result = experiment("finger", tmp_path, "--seconds", 42, *how)
+    assert shows_beta(result) and result["error_mm"] <= 5
+
+
+def test_finger_fails_when_moving_without_nulling(tmp_path):
+    result = experiment("finger", tmp_path, "--seconds", 42, "--moving", "--nulling", "off")
+    assert not shows_beta(result) and result["error_mm"] > 10
+
+
+def test_finger_in_the_gradiometer_and_from_a_users_own_recording(tmp_path):
+    first = experiment("finger", tmp_path, "--seconds", 42, "--rig", "cap2")
+    own = only(tmp_path / "raw", "*_meg.bin")
+    assert (
+        shows_beta(first)
+        and experiment("finger", tmp_path, "--rig", "cap2", "--recording", own) == first
+    )
+
+
+def test_tones(tmp_path):
+    result = experiment("tones", tmp_path, "--seconds", 60)
+    changes = [step["here"] for step in result["change_pT"].values()]
+    assert changes == sorted(changes, reverse=True) and changes[-1] < changes[0] / 30
+    assert len(result["error_mm"]) == 2 and max(result["error_mm"].values()) <= 10
+
+
+@pytest.mark.parametrize("coupling", [0.8, 0])
+def test_rest(tmp_path, coupling):
+    links = experiment("rest", tmp_path, "--seconds", 80, "--coupling", coupling)["beta"]
+    assert [pair for pair, r in links.items() if r > 0.15] == ["left motor - right motor"] * bool(
+        coupling
+    )
+
+
+def test_the_examples(tmp_path, port):
+    with serving(simulated_loop()[0], port, data_folder=tmp_path) as daemon:
+        script("example_marks.py", port)
+        reader = [sys.executable, ROOT / "scripts" / "example_client.py", str(port)]
+        with subprocess.Popen(reader, stdout=subprocess.PIPE, text=True) as child:
+            assert "pT; 0 samples missed" in child.stdout.readline()
+            daemon.stop()
+            child.stdout.read()
+    assert [mark["text"] for mark in recorded_events(tmp_path, "mark")] == [
+        "apple",
+        "river",
+        "lamp",
+    ]
