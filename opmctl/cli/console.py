@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 
 def console(
     port: options.Port = DEFAULT_PORT,
-    host: Annotated[str, typer.Option(help="The daemon's machine.")] = LOOPBACK,
+    host: options.Host = LOOPBACK,
+    key: options.Key = None,
     screenshot: Annotated[
         Path | None, typer.Option(metavar="PNG", help="Save a picture of the window, and leave.")
     ] = None,
@@ -32,7 +33,7 @@ def console(
     ] = 3.0,
 ) -> None:
     """The operator console. Closing it changes nothing in the daemon."""
-    connect = partial(Client, port, host)
+    connect = partial(Client, port, host, key=key)
     if screenshot and not has_display():
         os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
     if problem := why_no_window():

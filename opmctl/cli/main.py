@@ -13,6 +13,7 @@ from opmctl.cli import (
     demo,
     fieldmap,
     files,
+    keys,
     remote,
     replay,
     serve,
@@ -50,6 +51,7 @@ for command in (
     tuning.calibrate_sensors,
 ):
     app.command()(command)
+app.add_typer(keys.keys, name="keys")
 app.add_typer(tuning.coils, name="coils")
 
 

@@ -54,6 +54,8 @@ SyncTrigger = Annotated[
     str | None,
     typer.Option(metavar="CHANNEL", help="The trigger that rises as the capture starts."),
 ]
+Host = Annotated[str, typer.Option(help="The daemon's machine.")]
+Key = Annotated[Path | None, typer.Option(metavar="FILE", help="From opmctl keys add.")]
 MotionUnits = Annotated[Unit | None, typer.Option(help="If the export does not state them.")]
 
 

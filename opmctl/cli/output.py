@@ -12,18 +12,22 @@ from collections.abc import Callable, Iterator
 
 from opmctl.common.data import Json
 
+_MOST_WAITING = 1000  # lines; the recording and the consoles still get what is dropped here
+
 
 def start_logging() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     # Through a thread, because a terminal can stall: on Windows, selecting text in it is enough.
-    records: queue.SimpleQueue[logging.LogRecord] = queue.SimpleQueue()
+    records: queue.Queue[logging.LogRecord] = queue.Queue()
     listener = logging.handlers.QueueListener(records, logging.StreamHandler())
     listener.start()
     atexit.register(listener.stop)
     logger = logging.getLogger("opmctl")
-    logger.addHandler(logging.handlers.QueueHandler(records))
+    handler = logging.handlers.QueueHandler(records)
+    handler.addFilter(lambda _: records.qsize() < _MOST_WAITING)
+    logger.addHandler(handler)
     logger.setLevel(logging.INFO)
 
 

@@ -6,22 +6,24 @@ from typing import Annotated, Literal
 
 import typer
 
-from opmctl.cli.options import AsJson, Participant, Port, Run, Task
+from opmctl.cli.options import AsJson, Host, Key, Participant, Port, Run, Task
 from opmctl.cli.output import print_json, printable, some_of
 from opmctl.common.data import Json
 from opmctl.common.errors import InputError, OpmctlError
-from opmctl.common.stages import RESTING
+from opmctl.common.stages import RESTING, loop_line
 from opmctl.stream.client import Client
-from opmctl.stream.protocol import DEFAULT_PORT
+from opmctl.stream.protocol import DEFAULT_PORT, LOOPBACK
 
 _RESTING = (*RESTING, "waiting")
 
 Wait = Annotated[bool, typer.Option("--wait", help="Return when it has finished, not at once.")]
 
 
-def status(as_json: AsJson = False, port: Port = DEFAULT_PORT) -> None:
+def status(
+    as_json: AsJson = False, port: Port = DEFAULT_PORT, host: Host = LOOPBACK, key: Key = None
+) -> None:
     """Show what the daemon is doing."""
-    with Client(port, timeout=2) as client:
+    with Client(port, host, 2, key=key) as client:
         now = client.status()
     if as_json:
         return print_json(now)
@@ -38,6 +40,8 @@ def status(as_json: AsJson = False, port: Port = DEFAULT_PORT) -> None:
         "Bad": some_of(now["bad"]),
         "Recording": now["recording"] or "no",
     }
+    if now["loop"]:
+        rows["Loop"] = loop_line(now["loop"])
     if now["prompt"]:
         rows["YOUR TURN"] = _prompt(now)
     for heading, text in [*rows.items(), *(("ALARM", text) for text in now["alarms"].values())]:

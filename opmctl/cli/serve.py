@@ -29,6 +29,9 @@ def serve(
         bool,
         typer.Option("--from-zero", help="The outputs are at zero, whatever the last run left."),
     ] = False,
+    listen: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Serve keyed clients here too.")
+    ] = None,
     duration: options.Duration = None,
     port: options.Port = DEFAULT_PORT,
 ) -> None:
@@ -49,7 +52,12 @@ def serve(
         if null:
             loop.controller.start()
         settings = Options(
-            port, record or data_dir, label if record else None, duration, calibration
+            port,
+            record or data_dir,
+            label if record else None,
+            duration,
+            calibration,
+            listen=listen,
         )
         daemon = Daemon(loop, settings)
         log.info(

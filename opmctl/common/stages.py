@@ -1,4 +1,6 @@
-"""The daemon's states, in the operator's words."""
+"""The daemon's states and timing, in the operator's words."""
+
+from opmctl.common.data import Json
 
 RESTING = ("off", "hold", "track", "manual", "fault")
 
@@ -25,3 +27,7 @@ _WORDS = {
 
 def in_words(state: str) -> str:
     return _WORDS.get(state, state)  # a newer daemon may have more
+
+
+def loop_line(timing: Json) -> str:
+    return "{median_ms:.2f} ms (99 %: {p99_ms:.2f}), {late_blocks} late".format(**timing)

@@ -35,6 +35,8 @@ def why_not(action: str, info: Json, status: Json | None) -> str | None:
     """`status` is None while there is no daemon."""
     if status is None:
         return "There is no daemon."
+    if info["view_only"]:
+        return "This key is view-only."
     state, recording = status["state"], status["recording"]
     match action:
         case "record":

@@ -12,7 +12,7 @@ from PySide6.QtWidgets import (
     QWidget,
 )
 
-from opmctl.common.stages import RESTING
+from opmctl.common.stages import RESTING, loop_line
 from opmctl.console import theme
 from opmctl.console.actions import Actions
 from opmctl.console.link import STALE_S, Link, Run
@@ -145,6 +145,8 @@ class Window(QMainWindow):
             f"Disk left {room}",
             f"Lost samples {status['lost_samples']}",
         ]
+        if status["loop"]:
+            parts.insert(2, f"Loop {loop_line(status['loop'])}")
         if unseen := max(run.missed - status["lost_samples"], 0):
             parts.append(f"Not shown here {unseen}")
         self.counters.setText("    ".join(parts) + "  ")

@@ -152,9 +152,10 @@ COMMANDS: dict[str, tuple[type[Settings], Handler]] = {
     "record_stop": (Settings, lambda daemon, _: daemon.stop_recording()),
     "mark": (Mark, lambda daemon, mark: daemon.mark(mark.text)),
 }
+_ONLY_LOOKING = ("info", "status", "log")
 
 
-async def answer(daemon: Target, request: bytes) -> Json:
+async def answer(daemon: Target, request: bytes, may_control: bool = True) -> Json:
     try:
         fields = protocol.decode(request)
         name = str(fields.pop("command", ""))[:60]
@@ -164,8 +165,12 @@ async def answer(daemon: Target, request: bytes) -> Json:
         arguments = validate(model, fields, name)
     except (OpmctlError, RecursionError) as error:
         return _failure("bad_request", error)
+    if not may_control and name not in _ONLY_LOOKING:
+        return _failure("refused", CommandRefused("This key is view-only."))
     try:
         result = handler(daemon, arguments)
+        if name == "info" and isinstance(result, dict):
+            result["view_only"] = not may_control
         return {"ok": True, "result": result if isinstance(result, dict) else await result}
     except OpmctlError as error:
         return _failure("refused", error)

@@ -11,6 +11,7 @@ from opmctl.common.journal import Journal
 from opmctl.common.sensors import SensorReport
 from opmctl.daemon.last_outputs import LastOutputs
 from opmctl.daemon.source import AfterRecording, Tick
+from opmctl.daemon.timing import LoopTiming
 from opmctl.devices.base import Devices
 from opmctl.nulling.calibration import Calibration
 from opmctl.nulling.controller import Controller
@@ -42,6 +43,7 @@ class Loop:
         self.after_recording: AfterRecording | None = None
         self.provenance = provenance or {"kind": "hardware", "backend": rig.daq.backend}
         self._set_rig(rig)
+        self.timing = LoopTiming(rig.block_size / self._daq.sfreq)
         self._journal = Journal()
         self._written: Array = np.zeros(len(rig.coils))
         self._started = self._lost = False
@@ -146,6 +148,7 @@ class Loop:
     def _read(self) -> tuple[Block, SensorReport | None]:
         """A coil's channel holds the command that was in force while the block was taken."""
         first, volts = self._daq.read()
+        self.timing.arrived()
         report = self._sensors.poll()
         if report is not None and report.gains != self._gains:
             self._journal.sample = first
@@ -161,6 +164,7 @@ class Loop:
         if len(currents):
             volts = self._splitter.volts(currents, self.controller.state in ("track", "settling"))
             self._daq.write(volts)
+            self.timing.written()
             self._written = currents
             if self._memory:
                 self._memory.note(volts, self.controller.nulled)

@@ -1,6 +1,7 @@
 """Running a daemon as a process's main job."""
 
 import asyncio
+import gc
 import signal
 import sys
 
@@ -26,6 +27,9 @@ def run_until_stopped(daemon: Daemon) -> None:
             signal.signal(number, lambda *_: daemon.stop())
     # By default a busy thread may keep the interpreter for 5 ms, which is a whole block.
     sys.setswitchinterval(0.0005)
+    # A full collection walks everything that was imported, and takes several blocks.
+    gc.collect()
+    gc.freeze()
     # The matrices are small: BLAS threads would only spin on the cores that the loop needs.
     with threadpool_limits(1):
         run_here(daemon)

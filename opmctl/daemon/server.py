@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Coroutine, Sequence
+from collections.abc import Coroutine
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -21,7 +21,7 @@ from opmctl.daemon.recording_desk import RecordingDesk
 from opmctl.daemon.source import Source, Tick
 from opmctl.recording.manifest import Label
 from opmctl.stream import protocol
-from opmctl.stream.sockets import Sockets
+from opmctl.stream.sockets import Door, Request, Sockets
 
 _STATUS_INTERVAL_S = 0.1
 _ORDER_TIMEOUT_S = 3.0
@@ -37,6 +37,7 @@ class Options:
     duration: float | None = None
     calibration_path: Path | None = None
     wait_for_client: float = 0.0  # at most this many seconds, before the first block
+    listen: str | None = None  # an address besides loopback, which needs keys
 
 
 class Daemon:
@@ -62,7 +63,7 @@ class Daemon:
             8 * len(source.layout.channels) * (source.rig.block_size if source.rig else 30)
         )
         backlog = min(max(_SUBSCRIBER_BACKLOG_BYTES // block_bytes, 200), 4000)
-        self._sockets = Sockets(options.port, backlog)
+        self._sockets = Sockets(options.port, backlog, options.listen)
         source.provenance["run"] = self._sockets.run
 
     def stop(self) -> Json:
@@ -77,7 +78,8 @@ class Daemon:
         try:
             if self._options.record:
                 await self.start_recording(self._options.record)
-            self._spawn(self._take_requests())
+            for door in self._sockets.doors:
+                self._spawn(self._take_requests(door))
             self._spawn(self.desk.watch_disk())
             await self._wait_for_client()
             self._spawn(self._send_status())
@@ -100,7 +102,9 @@ class Daemon:
         }
 
     def status(self) -> Json:
-        return {**self._monitor.status(), **self.desk.status(), "log_count": self._logbook.count}
+        timing = self._source.live.timing.status() if self._source.rig else None
+        status = {**self._monitor.status(), **self.desk.status()}
+        return {**status, "loop": timing, "log_count": self._logbook.count}
 
     def log(self) -> Json:
         return {"entries": list(self._logbook.entries)}
@@ -165,12 +169,12 @@ class Daemon:
             self._deliver(tick)
 
     def _deliver(self, tick: Tick) -> None:
-        tick = self._monitor.observe(tick, self.desk.recording)
         if tick.block:
-            self._sockets.publish_block(tick.block)
-            if self._sockets.cleaned_wanted:
-                cleaned = self._cleaning.clean(tick.block, self._monitor.bad)
-                self._sockets.publish_block(cleaned, protocol.CLEAN)
+            self._sockets.publish_block(tick.block)  # first, as clients are waiting for it
+        tick = self._monitor.observe(tick, self.desk.recording)
+        if tick.block and self._sockets.cleaned_wanted:
+            cleaned = self._cleaning.clean(tick.block, self._monitor.bad)
+            self._sockets.publish_block(cleaned, protocol.CLEAN)
         for event in tick.events:
             self._publish(event)
             if event.kind == "calibration" and event.details["measured"]:
@@ -213,19 +217,20 @@ class Daemon:
             self._sockets.publish(protocol.STATUS, self.status())
             await asyncio.sleep(_STATUS_INTERVAL_S)
 
-    async def _take_requests(self) -> None:
+    async def _take_requests(self, door: Door) -> None:
         slots = asyncio.Semaphore(_REQUESTS_AT_ONCE)
 
-        async def serve(envelope: Sequence[bytes], request: bytes) -> None:
+        async def serve(request: Request) -> None:
             try:
-                await self._sockets.reply(envelope, await answer(self, request))
+                await door.reply(request, await answer(self, request.body, request.may_control))
             finally:
                 slots.release()
 
         while True:
             await slots.acquire()
-            self._spawn(serve(*await self._sockets.next_request()))
-            await asyncio.sleep(0)  # a flood of requests must leave turns for the stream
+            self._spawn(serve(await door.next_request()))
+            # At most a thousand a second, so that a flood leaves the interpreter to the loop.
+            await asyncio.sleep(0.001)
 
     async def _shut_down(self, error: BaseException | None) -> BaseException | None:
         try:

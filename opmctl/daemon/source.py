@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from opmctl.common.data import Block, Event, Json, Layout
+from opmctl.daemon.timing import LoopTiming
 from opmctl.nulling.controller import Controller, NullingStatus
 from opmctl.recording.fil import FileSet
 from opmctl.rig.schema import Rig
@@ -30,6 +31,9 @@ class Live(Protocol):
 
     @property
     def after_recording(self) -> AfterRecording | None: ...
+
+    @property
+    def timing(self) -> LoopTiming: ...
 
     def set_gain(self, gain: float, names: Sequence[str]) -> None: ...
 

@@ -14,6 +14,7 @@ from opmctl.rig.wiring import inputs, outputs, sensor_channels
 # Twice the sensors' 130 Hz bandwidth, and far above the fastest published rig.
 MIN_RATE_HZ = 260
 MAX_RATE_HZ = 100_000
+MAX_SAMPLES_PER_S = 50_000_000
 _MAX_SKEW_DEG = 15
 
 
@@ -73,6 +74,9 @@ def _rate(rig: Rig) -> Iterator[str]:
             f"bandwidth) to {MAX_RATE_HZ}; 1200 and 6000 are usual."
         )
         return
+    if rate * len(inputs(rig)) > MAX_SAMPLES_PER_S:
+        most = MAX_SAMPLES_PER_S // len(inputs(rig))
+        yield f"daq > rate_Hz: {rate:g} is too much for so many channels. Use at most {most}."
     modules = Counter(module_of(wire.terminal) for wire in inputs(rig) if not wire.digital)
     module, count = max(modules.items(), key=lambda item: item[1], default=("", 1))
     fastest = rig.daq.module_limit_kS_per_s * 1000 / count

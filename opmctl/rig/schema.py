@@ -13,6 +13,7 @@ from opmctl.common.text import name_problem
 from opmctl.rig.terms import Term, is_gradient
 
 FORMAT_VERSION = 1
+MAX_SENSORS = 4096
 
 
 def _usable_name(name: str) -> str:
@@ -182,8 +183,8 @@ class Rig(Settings):
     daq: Daq
     sensor_defaults: SensorDefaults = SensorDefaults()
     helmet: Helmet | None = None
-    sensors: Annotated[list[Sensor], Field(min_length=1)]
-    triggers: list[Trigger] = Field(default_factory=list)
+    sensors: Annotated[list[Sensor], Field(min_length=1, max_length=MAX_SENSORS)]
+    triggers: list[Trigger] = Field(default_factory=list, max_length=256)
     coils: list[Coil] = Field(default_factory=list)
     gradiometers: list[Gradiometer] = Field(default_factory=list)
     nulling: Nulling = Nulling()

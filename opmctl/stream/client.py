@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Literal, Self
 
 import zmq
@@ -22,9 +23,19 @@ class Client:
     """
 
     def __init__(
-        self, port: int = protocol.DEFAULT_PORT, host: str = protocol.LOOPBACK, timeout: float = 5.0
+        self,
+        port: int = protocol.DEFAULT_PORT,
+        host: str = protocol.LOOPBACK,
+        timeout: float = 5.0,
+        *,
+        key: str | Path | None = None,
     ) -> None:
         self._command_address, self._stream_address = protocol.addresses(host, port)
+        self._key = None
+        if key:
+            from opmctl.stream.keys import load_client_key  # slow to import, and seldom wanted
+
+            self._key = load_client_key(Path(key))
         self._where = f"{host}:{port}"
         self._timeout = timeout
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
@@ -152,24 +163,33 @@ class Client:
         while True:
             if not socket.poll(round(self._timeout * 1000)):
                 raise self._silence()
-            topic, head, *payload = socket.recv_multipart()
-            header = protocol.decode(head)
-            self._check_run(header.pop("run"))
-            if topic == self._topic:
-                block = protocol.unpack_block(header, payload)
-                block = replace(block, gap=self._missed_before(block.first_sample))
-                self._next_sample = block.end
-                yield block
-            elif topic == protocol.EVENT:
-                yield Event.from_json(header["event"])
-            elif topic == protocol.STATUS:
-                yield header
-            elif topic == protocol.END:
-                self._missed_before(header["samples"])
-                self._run = self._next_sample = None
-                if header["error"]:
-                    raise OpmctlError(f"The daemon at {self._where} failed: {header['error']}")
+            topic, *frames = socket.recv_multipart(copy=False)
+            try:
+                item = self._unpack(topic.bytes, protocol.decode(frames[0].bytes), frames[1:])
+            except (LookupError, TypeError, ValueError, AttributeError, OverflowError):
+                raise protocol.ProtocolError(f"What {self._where} sends is not opmctl's.") from None
+            if topic.bytes == protocol.END:
                 return
+            if item is not None:
+                yield item
+
+    def _unpack(
+        self, topic: bytes, header: Json, payload: list[zmq.Frame]
+    ) -> Block | Event | Json | None:
+        self._check_run(header.pop("run"))
+        if topic == self._topic:
+            block = protocol.unpack_block(header, [frame.buffer for frame in payload])
+            block = replace(block, gap=self._missed_before(block.first_sample))
+            self._next_sample = block.end
+            return block
+        if topic == protocol.EVENT:
+            return Event.from_json(header["event"])
+        if topic == protocol.END:
+            self._missed_before(header["samples"])
+            self._run = self._next_sample = None
+            if header["error"]:
+                raise OpmctlError(f"The daemon at {self._where} failed: {header['error']}")
+        return header if topic == protocol.STATUS else None
 
     def _missed_before(self, sample: int) -> int:
         missed = 0 if self._next_sample is None else sample - self._next_sample
@@ -214,6 +234,10 @@ class Client:
         socket.linger = 0
         socket.reconnect_ivl = 25
         try:
+            if self._key:
+                socket.curve_serverkey = self._key.server.encode()
+                socket.curve_publickey = self._key.public.encode()
+                socket.curve_secretkey = self._key.secret.encode()
             socket.connect(address)
         except zmq.ZMQError as error:
             socket.close()
@@ -221,7 +245,10 @@ class Client:
         return socket
 
     def _silence(self) -> DaemonTimeout:
+        remote = self._key or not self._where.startswith((protocol.LOOPBACK, "localhost"))
+        mend = 'Check the port, or start one with "opmctl serve".'
+        if remote:
+            mend = "It must be started with --listen, and it answers only keys that it knows."
         return DaemonTimeout(
-            f"Nothing heard from a daemon at {self._where} for {self._timeout:g} s. "
-            'Check the port, or start one with "opmctl serve".'
+            f"Nothing heard from a daemon at {self._where} for {self._timeout:g} s. {mend}"
         )

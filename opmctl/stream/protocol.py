@@ -53,18 +53,18 @@ def decode(frame: bytes) -> Json:
     return fields
 
 
-def pack_block(block: Block) -> tuple[Json, bytes]:
+def pack_block(block: Block) -> tuple[Json, memoryview]:
     n_channels, n_samples = block.data.shape
     header = {"first_sample": block.first_sample, "n_channels": n_channels, "n_samples": n_samples}
-    return header, block.data.astype(_SAMPLE_TYPE, copy=False).tobytes()
+    return header, np.ascontiguousarray(block.data, _SAMPLE_TYPE).data
 
 
-def unpack_block(header: Json, frames: Sequence[bytes]) -> Block:
+def unpack_block(header: Json, frames: Sequence[bytes | memoryview]) -> Block:
     try:
         shape = header["n_channels"], header["n_samples"]
         data = np.frombuffer(frames[0], _SAMPLE_TYPE).reshape(shape).astype(float)
         return Block(int(header["first_sample"]), data)
-    except (LookupError, TypeError, ValueError):
+    except (LookupError, TypeError, ValueError, OverflowError):
         raise ProtocolError("A block's samples do not match its header.") from None
 
 

@@ -1,70 +1,134 @@
-"""The daemon's end of the protocol: two sockets on the loopback interface."""
+"""The daemon's end of the protocol: open on loopback, and behind keys anywhere else."""
 
+import ipaddress
 import uuid
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import zmq
 import zmq.asyncio
+from zmq.auth.thread import ThreadAuthenticator
 
 from opmctl.common.data import Block, Event, Json
 from opmctl.common.errors import InputError
 from opmctl.stream import protocol
+from opmctl.stream.keys import ServerKeys, load_server_keys
 
 _LINGER_MS = 1000  # for the last messages to reach subscribers
+_DOMAIN = "opmctl"
+_REQUEST_BACKLOG = 64  # for each client, either way
 
 
 class PortInUse(InputError):
     pass
 
 
-class Sockets:
-    def __init__(self, port: int, backlog: int) -> None:
-        """A subscriber that falls `backlog` messages behind misses some. Others do not notice."""
-        self.run = uuid.uuid4().hex[:12]
-        self.cleaned_wanted = False
-        self._n_events = 0
+@dataclass(frozen=True)
+class Request:
+    envelope: Sequence[bytes]
+    body: bytes
+    may_control: bool
+
+
+class Door:
+    """The two sockets on one address. With `keys`, only those that it lists get in."""
+
+    def __init__(
+        self, address: str, port: int, backlog: int, keys: ServerKeys | None = None
+    ) -> None:
+        self._roles = {c.public: c.view_only for c in keys.clients.values()} if keys else None
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._commands = zmq.asyncio.Socket(self._context, zmq.ROUTER)
+        self._commands.sndhwm = self._commands.rcvhwm = _REQUEST_BACKLOG
         # XPUB is PUB that shows who subscribes. It never blocks, so it needs no event loop.
-        self._stream = self._context.socket(zmq.XPUB)
-        self._stream.xpub_verbose = 1
-        self._stream.sndhwm = backlog
+        self.stream = self._context.socket(zmq.XPUB)
+        self.stream.xpub_verbose, self.stream.sndhwm = 1, backlog
+        self.cleaned_wanted = False
+        # With no authenticator running, ZeroMQ would admit any key, so it comes first, goes last.
+        self._guard = ThreadAuthenticator(self._context) if keys else None
+        if self._guard:
+            self._guard.start()
+            self._guard.configure_curve_callback(_DOMAIN, self)
         try:
-            for socket, address in zip(
-                (self._commands, self._stream),
-                protocol.addresses(protocol.LOOPBACK, port),
-                strict=True,
+            for socket, endpoint in zip(
+                (self._commands, self.stream), protocol.addresses(address, port), strict=True
             ):
                 socket.maxmsgsize = protocol.MAX_REQUEST_BYTES
-                socket.bind(address)
+                if keys:
+                    socket.curve_secretkey, socket.curve_server = keys.secret.encode(), True
+                    socket.zap_domain = _DOMAIN.encode()
+                socket.bind(endpoint)
         except zmq.ZMQError as error:
             self.close()
+            mend = "Stop the daemon that has them, or choose others with --port."
+            if error.errno != zmq.EADDRINUSE:
+                mend = "Name an address of this machine, and a port above 1023."
             raise PortInUse(
-                f"Cannot listen on ports {port} and {port + 1}: {error.strerror}. "
-                "Stop the daemon that has them, or choose others with --port."
+                f"Cannot listen on {address}, ports {port} and {port + 1}: {error.strerror}. {mend}"
             ) from None
 
-    async def next_request(self) -> tuple[Sequence[bytes], bytes]:
-        """Where to reply, and the request."""
-        *envelope, request = await self._commands.recv_multipart()
-        return envelope, request
+    def callback(self, _domain: str, key: bytes) -> bool:
+        """Is asked by the authenticator."""
+        return key.decode() in (self._roles or ())
 
-    async def reply(self, envelope: Sequence[bytes], fields: Json) -> None:
-        await self._commands.send_multipart([*envelope, protocol.encode(fields)])
+    async def next_request(self) -> Request:
+        *envelope, body = await self._commands.recv_multipart(copy=False)
+        may_control = self._roles is None or self._roles.get(str(body.get("User-Id"))) is False
+        return Request([frame.bytes for frame in envelope], body.bytes, may_control)
+
+    async def reply(self, request: Request, fields: Json) -> None:
+        await self._commands.send_multipart([*request.envelope, protocol.encode(fields)])
 
     def has_new_subscriber(self) -> bool:
         joined = False
-        while self._stream.poll(0):
-            change = self._stream.recv()
+        for _ in range(1000):  # a flood of subscriptions must not keep the daemon here
+            if not self.stream.poll(0):
+                break
+            change = self.stream.recv()
             joined |= change.startswith(b"\x01")
             if (
                 change[1:] == protocol.CLEAN
-            ):  # told of every subscription, but only of the last to go
+            ):  # it is told of everyone who comes, and of the last to go
                 self.cleaned_wanted = change.startswith(b"\x01")
         return joined
 
-    def publish(self, topic: bytes, fields: Json, *payload: bytes) -> None:
-        self._stream.send_multipart([topic, protocol.encode({"run": self.run, **fields}), *payload])
+    def close(self) -> None:
+        self._commands.close(_LINGER_MS)
+        self.stream.close(_LINGER_MS)
+        if self._guard:
+            self._guard.stop()
+        self._context.term()
+
+
+class Sockets:
+    def __init__(self, port: int, backlog: int, listen: str | None = None) -> None:
+        """A subscriber that falls `backlog` messages behind misses some. Others do not notice."""
+        self.run = uuid.uuid4().hex[:12]
+        self._n_events = 0
+        self.doors = (
+            [Door(_one_address(listen), port, backlog, load_server_keys())] if listen else []
+        )
+        try:
+            self.doors.insert(0, Door(protocol.LOOPBACK, port, backlog))
+        except InputError:
+            self.close()
+            raise
+
+    @property
+    def cleaned_wanted(self) -> bool:
+        return any(door.cleaned_wanted for door in self.doors)
+
+    def has_new_subscriber(self) -> bool:
+        return sum(door.has_new_subscriber() for door in self.doors) > 0
+
+    def publish(self, topic: bytes, fields: Json, *payload: memoryview) -> None:
+        frames: list[bytes | memoryview] = [
+            topic,
+            protocol.encode({"run": self.run, **fields}),
+            *payload,
+        ]
+        for door in self.doors:
+            door.stream.send_multipart(frames)
 
     def publish_block(self, block: Block, topic: bytes = protocol.BLOCK) -> None:
         self.publish(topic, *protocol.pack_block(block))
@@ -74,6 +138,17 @@ class Sockets:
         self._n_events += 1
 
     def close(self) -> None:
-        self._commands.close(_LINGER_MS)
-        self._stream.close(_LINGER_MS)
-        self._context.term()
+        for door in self.doors:
+            door.close()
+
+
+def _one_address(listen: str) -> str:
+    try:
+        address = ipaddress.IPv4Address(listen)
+    except ValueError:
+        address = ipaddress.IPv4Address(0)
+    if address.is_unspecified or listen == protocol.LOOPBACK:
+        raise InputError(
+            f"--listen is \"{listen}\". Name this machine's IPv4 address on the lab's network."
+        )
+    return listen

@@ -123,7 +123,7 @@ def test_line_removal_leaves_the_floor_and_what_is_near_it_from_end_to_end(tmp_p
     _, values = cleaned(tmp_path, data, layout(), lines=(50, 83))
     assert max(amplitude(values[0], hertz) for hertz in (50.04, 150.12, 83)) < 5e-14
     left = values[0] - noise - 1e-12 * np.sin(2 * np.pi * 46 * TIMES + 1)
-    assert left[1200:-1200].std() < 1e-13 and np.abs(left).max() < 0.3 * 2e-11
+    assert left[1200:-1200].std() < noise.std() and np.abs(left).max() < 0.3 * 2e-11
 
 
 def test_linearising_undoes_the_sensors_curve(tmp_path):

@@ -1,0 +1,108 @@
+"""The daemon under load, its latency beside its floor and its peer, its scaling, and its start."""
+
+import argparse
+import json
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+from bench_sources import PORT
+
+OPMCTL = [sys.executable, "-m", "opmctl"]
+
+
+def start(*role: object) -> Any:
+    command = [sys.executable, str(Path(__file__).with_name("bench_sources.py")), *map(str, role)]
+    return psutil.Popen(command, stdout=subprocess.PIPE)
+
+
+def figures(process: Any) -> Any:
+    return json.loads(process.communicate()[0])
+
+
+def under_load(seconds: int, bare: bool) -> Any:
+    daemon, subscribers = start("load", seconds, int(bare)), [start("subscribe") for _ in range(2)]
+    megabytes, cpu = [], []
+    while daemon.poll() is None:
+        megabytes.append(daemon.memory_info().rss / 2**20)
+        cpu.append(daemon.cpu_percent())
+        time.sleep(1)
+    missed = [figures(subscriber)["lost_samples"] for subscriber in subscribers]
+    return {**figures(daemon), "missed": missed, "MB": megabytes[:-2], "cpu": np.median(cpu)}
+
+
+def load(seconds: int) -> None:
+    ours, bare = under_load(seconds, False), under_load(min(seconds, 60), True)
+    megabytes = ours["MB"]
+    print(f"triaxial384, nodding, tracking, recording, two subscribers, for {seconds} s")
+    print("  lost: {lost_samples}; by the subscribers: {missed}; alarms: {alarms}".format(**ours))
+    print("  late blocks: {loop[late_blocks]}; processor: {cpu:.0f} % of a core".format(**ours))
+    memory = megabytes[:100][-1], megabytes[-1], max(megabytes)  # nulling takes the first 40 s
+    print("  MB: {:.0f} a minute in, {:.0f} at the end, {:.0f} at most".format(*memory))
+    for index, name in enumerate(("median", "99th percentile")):
+        a, b = ours["write_ms"][index], bare["write_ms"][index]
+        print(f"  arrival to write, {name}: {a:.3f} ms; bare loop {b:.3f} ms; ratio {a / b:.1f}")
+
+
+def latency(seconds: int) -> None:
+    print("Arrival to a client    median ms  99th ms  sender %  receiver %")
+    for transport in ("zeromq", "lsl", "opmctl"):
+        sender, receiver = start("send", transport, seconds), start("receive", transport, seconds)
+        got, sent = figures(receiver), figures(sender)
+        row = *got["ms"], 100 * sent["cpu"], 100 * got["cpu"]
+        print("  {:20}{:10.3f}{:9.3f}{:10.1f}{:12.1f}".format(transport, *row))
+
+
+def scaling() -> None:
+    print("Sensor channels at 6 kHz: tracking, recording, one subscriber, no simulator")
+    for count in (17, 96, 384, 1152, 3840):
+        daemon, subscriber = start("canned", count - 12, 8, 0), start("subscribe")
+        cpu = figures(daemon)["cpu"]
+        subscriber.kill()
+        subscriber.communicate()
+        print(f"  {count:5}: {100 * cpu:5.1f} % of a core; {1e6 * cpu / count:5.0f} µs/s a channel")
+
+
+def starts() -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        for name in ("first ever", "again"):
+            began, env = time.perf_counter(), os.environ | {"OPMCTL_CACHE_DIR": cache}
+            command = [*OPMCTL, "demo", "--headless", "--duration", "4", "--port", str(PORT)]
+            with subprocess.Popen(command, stdout=subprocess.PIPE, env=env) as demo:
+                assert demo.stdout is not None
+                demo.stdout.readline()
+                print(f"demo to its first data, {name}: {time.perf_counter() - began:.2f} s")
+                seconds = []
+                for _ in range(5):
+                    began = time.perf_counter()
+                    subprocess.run(
+                        [*OPMCTL, "status", "--port", str(PORT)], check=True, capture_output=True
+                    )
+                    seconds.append(time.perf_counter() - began)
+                demo.stdout.read()
+    print(f"status: {np.median(seconds):.2f} s")
+
+
+def main() -> None:
+    names = ["load", "latency", "scaling", "starts"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=int, default=600, help="under load")
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
+    args = parser.parse_args()
+    print(platform.system(), platform.machine(), f"{os.cpu_count()} cores", sys.version.split()[0])
+    parts = partial(load, args.seconds), partial(latency, 15), scaling, starts
+    for name in args.only:
+        parts[names.index(name)]()
+        sys.stdout.flush()
+
+
+if __name__ == "__main__":
+    main()

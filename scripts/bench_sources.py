@@ -1,0 +1,212 @@
+"""The processes that `bench_daemon.py` measures. Each prints its figures as one line of JSON."""
+
+import json
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zmq
+
+from opmctl import Client
+from opmctl.common.data import Array, Block
+from opmctl.common.pacing import Pacer
+from opmctl.daemon.loop import Loop
+from opmctl.daemon.running import run_until_stopped
+from opmctl.daemon.server import Daemon, Options
+from opmctl.daemon.source import Tick
+from opmctl.devices import simulated
+from opmctl.devices.base import Daq, Devices
+from opmctl.devices.quspin.driver import QuSpin
+from opmctl.nulling.calibration import Calibration
+from opmctl.recording.manifest import Label
+from opmctl.rig.load import load_rig
+from opmctl.rig.schema import Rig
+from opmctl.rig.wiring import inputs, outputs, reference_patterns
+from opmctl.stream.lsl import load_lsl
+
+PORT = 7710
+PERIOD = 0.005
+SHAPE = 408, 30
+STAMPED_ROW = 396  # a trigger, which is passed on unscaled
+
+
+class Stopwatch:
+    """A DAQ that times each block, from the end of its read to the start of the next write."""
+
+    def __init__(self, daq: Daq, most: int) -> None:
+        self.sfreq, self.input_ranges, self.start, self.close = (
+            daq.sfreq,
+            daq.input_ranges,
+            daq.start,
+            daq.close,
+        )
+        self._daq, self._arrived = daq, 0.0
+        self.seconds, self.count = np.full(most, np.nan), 0
+
+    def read(self) -> tuple[int, Array]:
+        block = self._daq.read()
+        self._arrived = time.perf_counter()
+        return block
+
+    def write(self, volts: Array) -> None:
+        if self.count < len(self.seconds):
+            self.seconds[self.count] = time.perf_counter() - self._arrived
+            self.count += 1
+        self.last = volts
+        self._daq.write(volts)
+
+
+class CannedDaq:
+    """Noise that costs nothing to make, stamped with the moment that it arrives."""
+
+    def __init__(self, rig: Rig, paced: bool) -> None:
+        self.sfreq, self.input_ranges = 6000.0, [5.0] * len(inputs(rig))
+        self._noise = np.random.default_rng(0).normal(size=(7, len(self.input_ranges), 30)) * 2e-3
+        self._noise -= self._noise.mean(axis=(0, 2), keepdims=True)
+        self._pacer, self._count, self._row = Pacer() if paced else None, 0, -len(rig.triggers)
+
+    def read(self) -> tuple[int, Array]:
+        if self._pacer:
+            self._pacer.wait(PERIOD)
+        volts, self._count = self._noise[self._count % 7], self._count + 1
+        volts[self._row] = time.perf_counter()
+        return 30 * (self._count - 1), volts
+
+    def start(self) -> bool:
+        return False
+
+    def write(self, volts: Array) -> None: ...
+    def close(self) -> None: ...
+
+
+def load(seconds: float, bare: float) -> Any:
+    """triaxial384, simulated, tracking and recording. With `bare`, under a bare loop."""
+    rig = load_rig("triaxial384")
+    lab = simulated.build_lab(rig, simulated.load_scenario("nodding"), 0)
+    devices = simulated.simulated_devices(rig, lab, paced=True)
+    watch: Any = Stopwatch(devices.daq, int((seconds + 50) / PERIOD))
+    loop = Loop(rig, Devices(watch, devices.sensors))
+    loop.controller.start("track")
+    if bare:
+        _make_bare(loop, watch)
+    with tempfile.TemporaryDirectory() as folder:
+        daemon = Daemon(loop, Options(PORT, Path(folder), Label(), seconds + 40))
+        run_until_stopped(daemon)
+    status = daemon.status()
+    timed = 1000 * watch.seconds[int(40 / PERIOD) : int((seconds + 40) / PERIOD)]
+    keys = "lost_samples", "alarms", "loop"
+    return {
+        "write_ms": np.percentile(timed, [50, 99]).tolist(),
+        **{key: status[key] for key in keys},
+    }
+
+
+def _make_bare(loop: Loop, daq: Stopwatch) -> None:
+    """Once it tracks: read, multiply, write. The rest of the daemon carries on as before."""
+    full, matrix = loop.step, np.zeros((len(outputs(loop.rig)), 12))
+    last: list[Tick] = []
+    held = np.zeros(len(matrix))
+
+    def step() -> Tick:
+        if not last or last[0].nulling.state != "track":
+            last[:] = [full()]
+            held[:] = daq.last
+            return last[0]
+        first, volts = daq.read()
+        daq.write(held + matrix @ volts[384:396].mean(axis=1))
+        return Tick(
+            Block(first, np.vstack([volts * 1e-12, np.zeros((8, 30))])), [], last[0].nulling
+        )
+
+    loop.step = step  # type: ignore[method-assign]
+
+
+def canned(n_scalp: float, seconds: float, paced: float) -> Any:
+    """The daemon alone, tracking. Unpaced, it records too."""
+    base = load_rig("triaxial384")
+    radial = base.sensors[0].model_copy(update={"axes": {"Z": base.sensors[0].axes["Z"]}})
+    scalp = [radial.model_copy(update={"name": f"S{n}"}) for n in range(int(n_scalp))]
+    rig = base.model_copy(update={"sensors": scalp + base.sensors[128:]})
+    calibration = Calibration.of(
+        rig, reference_patterns(rig) * [c.strength for c in rig.coils], 0.5
+    )
+    loop = Loop(rig, Devices(CannedDaq(rig, bool(paced)), QuSpin(rig)), calibration)
+    loop.can_wait = not paced
+    loop.controller.inherit(np.zeros(8), nulled=True)
+    loop.controller.set_mode("track")
+    with tempfile.TemporaryDirectory() as folder:
+        options = Options(
+            PORT, Path(folder), None if paced else Label(), seconds, wait_for_client=60
+        )
+        daemon, began = Daemon(loop, options), time.process_time()
+        run_until_stopped(daemon)
+    return {"cpu": (time.process_time() - began) / seconds}
+
+
+def send(transport: str, seconds: float) -> Any:
+    if transport == "opmctl":
+        return canned(384, seconds, True)
+    data = np.zeros(SHAPE)
+    if transport == "zeromq":
+        socket = zmq.Context().socket(zmq.XPUB)
+        socket.bind(f"tcp://127.0.0.1:{PORT}")
+        socket.recv()
+        push: Callable[[], object] = lambda: socket.send(data.data)  # noqa: E731
+    else:
+        lsl = load_lsl(False, Path(tempfile.mkdtemp()))
+        outlet = lsl.StreamOutlet(
+            lsl.StreamInfo("bench", "MEG", SHAPE[0], 6000, "float64", "bench"), max_buffered=10
+        )
+        outlet.wait_for_consumers(60)
+        push = lambda: outlet.push_chunk(np.ascontiguousarray(data.T))  # noqa: E731
+    pacer, began = Pacer(), time.process_time()
+    for _ in range(round(seconds / PERIOD)):
+        pacer.wait(PERIOD)
+        data[STAMPED_ROW] = time.perf_counter()
+        push()
+    cpu = (time.process_time() - began) / seconds
+    time.sleep(0.5)
+    return {"cpu": cpu}
+
+
+def _stamps(transport: str) -> Iterator[float]:
+    if transport == "opmctl":
+        with Client(PORT, timeout=60) as client:
+            yield from (block.data[STAMPED_ROW, 0] for block in client.blocks())
+    elif transport == "zeromq":
+        socket = zmq.Context().socket(zmq.SUB)
+        socket.subscribe(b"")
+        socket.connect(f"tcp://127.0.0.1:{PORT}")
+        while True:
+            yield np.frombuffer(socket.recv()).reshape(SHAPE)[STAMPED_ROW, 0]
+    else:
+        lsl = load_lsl(False, Path(tempfile.mkdtemp()))
+        inlet = lsl.StreamInlet(lsl.resolve_streams(60, "bench")[0], max_buffered=10)
+        inlet.open_stream(10)
+        while True:
+            yield inlet.pull_chunk(10, SHAPE[1])[0][-1, STAMPED_ROW]
+
+
+def receive(transport: str, seconds: float) -> Any:
+    stamps = _stamps(transport)
+    next(stamps)
+    began, count = time.process_time(), round((seconds - 1) / PERIOD)
+    delays = [time.perf_counter() - stamp for _, stamp in zip(range(count), stamps, strict=False)]
+    cpu = (time.process_time() - began) / (seconds - 1)
+    return {"ms": np.percentile(1000 * np.array(delays), [50, 99]).tolist(), "cpu": cpu}
+
+
+def subscribe() -> Any:
+    with Client(PORT, timeout=60) as client:
+        for _ in client.blocks():
+            pass
+        return {"lost_samples": client.lost_samples}
+
+
+if __name__ == "__main__":
+    role, *words = sys.argv[1:]
+    print(json.dumps(globals()[role](*(word if word.isalpha() else float(word) for word in words))))
