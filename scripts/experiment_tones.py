@@ -7,7 +7,7 @@ import experiments as ex
 import mne
 import numpy as np
 from matplotlib.figure import Figure
-from mne.beamformer import apply_lcmv_cov, make_lcmv
+from mne.beamformer import apply_lcmv, apply_lcmv_cov, make_lcmv
 
 PAPER_PT = {"raw": 655, "motion regression": 242, "field correction": 88, "2 Hz high-pass": 9.8}
 
@@ -49,17 +49,12 @@ evoked = epochs.average()
 right = (points := ex.grid(4))[points[:, 0] > 0.02]
 model, mirrored = (ex.forward(args, raw.info, right * [side, 1, 1]) for side in (1, -1))
 model["sol"]["data"] += mirrored["sol"]["data"] * np.tile([-1, 1, 1], len(right))
-filters = make_lcmv(
-    epochs.info,
-    model,
-    mne.compute_covariance(epochs),
-    0.001,
-    pick_ori="max-power",
-    reduce_rank=True,
-)
+ongoing = mne.compute_covariance(epochs)
+filters = make_lcmv(epochs.info, model, ongoing, 0.001, reduce_rank=True)
 response = evoked.copy().crop(0.08, 0.12).data
 squares = mne.Covariance(response @ response.T, names, [], evoked.info["projs"], response.shape[1])
-power = apply_lcmv_cov(squares, filters).data[:, 0]
+# Against each point's ongoing power: a plain power map peaks a centimetre too deep.
+power = apply_lcmv_cov(squares, filters).data[:, 0] / apply_lcmv_cov(ongoing, filters).data[:, 0]
 peak = right[np.argmax(power)]
 
 figure = Figure((13, 4), layout="constrained")
@@ -69,8 +64,9 @@ steps.semilogy(list(PAPER_PT), list(PAPER_PT.values()), "s--", label="the paper'
 steps.set(ylabel="Field change per trial, pT")
 steps.tick_params(axis="x", labelrotation=15)
 steps.legend()
-waves.plot(1000 * evoked.times, evoked.data.T * 1e15, "k", linewidth=0.4)
-waves.set(xlabel="ms from the tone", ylabel="fT")
+course = apply_lcmv(evoked, filters).data[np.argmax(power)]
+waves.plot(1000 * evoked.times, course / course.max(), "k")
+waves.set(xlabel="ms from the tone", ylabel="Response at the peak, relative")
 level = np.isclose(right[:, 2], peak[2])
 for side in (1, -1):
     where.scatter(side * 1000 * right[level, 0], 1000 * right[level, 1], c=power[level], marker="s")
@@ -92,7 +88,6 @@ result = {
         step: {"here": ours, "paper": theirs}
         for (step, theirs), ours in zip(PAPER_PT.items(), changes, strict=True)
     },
-    "response_fT": round(float(np.abs(response).max()) * 1e15),
     "right_peak_mm": (1000 * peak).round(1).tolist(),
     "error_mm": {name: round(1000 * float(error), 1) for name, error in errors.items()},
 }
