@@ -8,13 +8,17 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import bench_step
 import numpy as np
 import psutil
 from bench_sources import PORT
+
+from opmctl import Client
 
 OPMCTL = [sys.executable, "-m", "opmctl"]
 
@@ -72,33 +76,34 @@ def scaling() -> None:
 
 
 def starts() -> None:
+    """The demo's daemon takes its first sample when its view has subscribed."""
+    views = {"terminal, first ever": ["--headless"], "terminal": ["--headless"], "window": []}
+    port = ["--port", str(PORT)]
     with tempfile.TemporaryDirectory() as cache:
-        for name in ("first ever", "again"):
-            began, env = time.perf_counter(), os.environ | {"OPMCTL_CACHE_DIR": cache}
-            command = [*OPMCTL, "demo", "--headless", "--duration", "4", "--port", str(PORT)]
-            with subprocess.Popen(command, stdout=subprocess.PIPE, env=env) as demo:
-                assert demo.stdout is not None
-                demo.stdout.readline()
+        env = {"QT_QPA_PLATFORM": "offscreen", **os.environ, "OPMCTL_CACHE_DIR": cache}
+        for name, flags in views.items():
+            began, command = time.perf_counter(), [*OPMCTL, "demo", *flags, *port]
+            with (
+                subprocess.Popen(command, stdout=subprocess.DEVNULL, env=env),
+                Client(PORT, timeout=30) as client,
+            ):
+                while not client.status()["samples"]:
+                    time.sleep(0.02)
                 print(f"demo to its first data, {name}: {time.perf_counter() - began:.2f} s")
-                seconds = []
-                for _ in range(5):
-                    began = time.perf_counter()
-                    subprocess.run(
-                        [*OPMCTL, "status", "--port", str(PORT)], check=True, capture_output=True
-                    )
-                    seconds.append(time.perf_counter() - began)
-                demo.stdout.read()
-    print(f"status: {np.median(seconds):.2f} s")
+                ask = partial(subprocess.check_output, [*OPMCTL, "status", *port])
+                seconds = timeit.repeat(ask, number=1, repeat=5)
+                client.stop()
+            print(f"  status, meanwhile: {np.median(seconds):.2f} s")
 
 
 def main() -> None:
-    names = ["load", "latency", "scaling", "starts"]
+    names = ["load", "profile", "latency", "scaling", "starts"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=int, default=600, help="under load")
     parser.add_argument("--only", nargs="+", choices=names, default=names)
     args = parser.parse_args()
     print(platform.system(), platform.machine(), f"{os.cpu_count()} cores", sys.version.split()[0])
-    parts = partial(load, args.seconds), partial(latency, 15), scaling, starts
+    parts = partial(load, args.seconds), bench_step.main, partial(latency, 15), scaling, starts
     for name in args.only:
         parts[names.index(name)]()
         sys.stdout.flush()

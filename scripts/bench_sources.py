@@ -1,6 +1,7 @@
 """The processes that `bench_daemon.py` measures. Each prints its figures as one line of JSON."""
 
 import json
+import logging
 import sys
 import tempfile
 import time
@@ -125,19 +126,22 @@ def _make_bare(loop: Loop, daq: Stopwatch) -> None:
     loop.step = step  # type: ignore[method-assign]
 
 
+def tracking_loop(rig: Rig, daq: Daq) -> Loop:
+    matrix = reference_patterns(rig) * [coil.strength for coil in rig.coils]
+    loop = Loop(rig, Devices(daq, QuSpin(rig)), Calibration.of(rig, matrix, 0.5))
+    loop.controller.inherit(np.zeros(len(rig.coils)), nulled=True)
+    loop.controller.set_mode("track")
+    return loop
+
+
 def canned(n_scalp: float, seconds: float, paced: float) -> Any:
     """The daemon alone, tracking. Unpaced, it records too."""
     base = load_rig("triaxial384")
     radial = base.sensors[0].model_copy(update={"axes": {"Z": base.sensors[0].axes["Z"]}})
     scalp = [radial.model_copy(update={"name": f"S{n}"}) for n in range(int(n_scalp))]
     rig = base.model_copy(update={"sensors": scalp + base.sensors[128:]})
-    calibration = Calibration.of(
-        rig, reference_patterns(rig) * [c.strength for c in rig.coils], 0.5
-    )
-    loop = Loop(rig, Devices(CannedDaq(rig, bool(paced)), QuSpin(rig)), calibration)
+    loop = tracking_loop(rig, CannedDaq(rig, bool(paced)))
     loop.can_wait = not paced
-    loop.controller.inherit(np.zeros(8), nulled=True)
-    loop.controller.set_mode("track")
     with tempfile.TemporaryDirectory() as folder:
         options = Options(
             PORT, Path(folder), None if paced else Label(), seconds, wait_for_client=60
@@ -193,10 +197,11 @@ def _stamps(transport: str) -> Iterator[float]:
 
 def receive(transport: str, seconds: float) -> Any:
     stamps = _stamps(transport)
-    next(stamps)
-    began, count = time.process_time(), round((seconds - 1) / PERIOD)
+    for _ in range(round(1 / PERIOD)):  # what queued up while it connected
+        next(stamps)
+    began, count = time.process_time(), round((seconds - 2) / PERIOD)
     delays = [time.perf_counter() - stamp for _, stamp in zip(range(count), stamps, strict=False)]
-    cpu = (time.process_time() - began) / (seconds - 1)
+    cpu = (time.process_time() - began) / (seconds - 2)
     return {"ms": np.percentile(1000 * np.array(delays), [50, 99]).tolist(), "cpu": cpu}
 
 
@@ -208,5 +213,6 @@ def subscribe() -> Any:
 
 
 if __name__ == "__main__":
+    logging.getLogger("opmctl").setLevel(logging.ERROR)
     role, *words = sys.argv[1:]
     print(json.dumps(globals()[role](*(word if word.isalpha() else float(word) for word in words))))

@@ -1,13 +1,17 @@
 """Channels, blocks of samples, and events."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
-from numpy.typing import NDArray
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
-Mask = NDArray[np.bool_]
+    Array = NDArray[np.float64]
+    Mask = NDArray[np.bool_]
+else:  # loading NumPy would be a third of the time that a command such as `status` takes
+    Array = Mask = Any
+
 Vector = tuple[float, float, float]
 Json = dict[str, Any]
 ChannelKind = Literal["meg", "ref", "trigger", "coil", "other"]

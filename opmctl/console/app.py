@@ -1,7 +1,9 @@
 """Starts Qt and the window."""
 
+import importlib
 import signal
 import sys
+import threading
 from collections.abc import Callable
 from pathlib import Path
 
@@ -24,6 +26,9 @@ def run_console(
     settings = QSettings(QSettings.Format.IniFormat, QSettings.Scope.UserScope, "opmctl", "console")
     window = Window(Link(connect), where, settings)
     window.show()
+    # Loaded aside once the window is up, so that choosing a filter does not freeze it.
+    preload = threading.Thread(target=importlib.import_module, args=["scipy.signal"])
+    QTimer.singleShot(2000, preload.start)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: QTimer.singleShot(0, window.close))
     if screenshot:

@@ -3,8 +3,6 @@
 import json
 from collections.abc import Sequence
 
-import numpy as np
-
 from opmctl.common.data import Block, Json, Layout
 from opmctl.common.errors import InputError, OpmctlError
 
@@ -20,7 +18,7 @@ EVENT = b"event"
 INFO = b"info"
 END = b"end"
 
-_SAMPLE_TYPE = np.dtype("<f8")
+_SAMPLE_TYPE = "<f8"
 
 
 class ProtocolError(OpmctlError):
@@ -56,10 +54,12 @@ def decode(frame: bytes) -> Json:
 def pack_block(block: Block) -> tuple[Json, memoryview]:
     n_channels, n_samples = block.data.shape
     header = {"first_sample": block.first_sample, "n_channels": n_channels, "n_samples": n_samples}
-    return header, np.ascontiguousarray(block.data, _SAMPLE_TYPE).data
+    return header, block.data.astype(_SAMPLE_TYPE, order="C", copy=False).data
 
 
 def unpack_block(header: Json, frames: Sequence[bytes | memoryview]) -> Block:
+    import numpy as np  # only here, so that sending a command does not wait for it to load
+
     try:
         shape = header["n_channels"], header["n_samples"]
         data = np.frombuffer(frames[0], _SAMPLE_TYPE).reshape(shape).astype(float)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal
 
 from opmctl.common.data import Array
 from opmctl.console.history import History
@@ -20,6 +19,10 @@ class Filters:
     notch: float = 0.0
 
     def sections(self, sfreq: float) -> Array | None:
+        if self == Filters():
+            return None
+        from scipy import signal  # it takes a second to load, which the first picture need not wait
+
         parts = []
         if 0 < self.high_pass < sfreq / 2:
             parts.append(signal.butter(2, self.high_pass, "highpass", fs=sfreq, output="sos"))
@@ -79,6 +82,8 @@ class Envelope:
         else:
             data = self.history.read(self.view.rows, edges[0], edges[-1])
             if self._sections is not None:
+                from scipy import signal
+
                 sensors = data[self._filtered]
                 if self._state is None:
                     self._state = signal.sosfilt_zi(self._sections)[:, None] * sensors[None, :, :1]
