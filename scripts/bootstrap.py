@@ -47,7 +47,8 @@ def main(arguments: "list[str]") -> int:
     command, *rest = arguments
     if command == "test":
         install("test")
-        return subprocess.call([str(PYTHON), "-m", "pytest", "-n", "2", *rest], cwd=ROOT)
+        workers = ["-n", "3", "--dist", "worksteal"]  # some tests mostly wait for a paced daemon
+        return subprocess.call([str(PYTHON), "-m", "pytest", *workers, *rest], cwd=ROOT)
     if command == "lint":
         install("lint")
         codes = [subprocess.call([str(PROGRAMS / name), *a], cwd=ROOT) for name, *a in LINTERS]

@@ -33,6 +33,7 @@ settings.load_profile("seeded")
 def _own_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch, threadpool_limits(1):
         patch.setenv("OPMCTL_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("OPENBLAS_NUM_THREADS", "1")  # the tests already use every core
         config = tmp_path_factory.mktemp("lsl") / "lsl_api.cfg"
         config.write_text(LOOPBACK_ONLY)
         patch.setenv("LSLAPICFG", str(config))

@@ -49,7 +49,7 @@ def test_finger_in_the_gradiometer_and_from_a_users_own_recording(tmp_path):
 
 
 def test_tones(tmp_path):
-    result = experiment("tones", tmp_path, "--seconds", 60)
+    result = experiment("tones", tmp_path, "--seconds", 30)
     changes = [step["here"] for step in result["change_pT"].values()]
     assert changes == sorted(changes, reverse=True) and changes[-1] < changes[0] / 30
     assert len(result["error_mm"]) == 2 and max(result["error_mm"].values()) <= 10

@@ -10,10 +10,10 @@ if TYPE_CHECKING:
     from opmctl.recording.base import Recording
 
 
-def finite(seconds: float | None) -> float | None:
-    if seconds is not None and not (math.isfinite(seconds) and seconds >= 0):
+def finite(number: float | None) -> float | None:
+    if number is not None and not (math.isfinite(number) and number >= 0):
         raise typer.BadParameter("give a number, 0 or more.")
-    return seconds
+    return number
 
 
 Port = Annotated[

@@ -74,10 +74,14 @@ class Loop:
         try:
             if self._lost:
                 self._reconnect()
-            block, report = self._read()
-            # If the loop has fallen behind, every sample is kept but only the newest steer.
-            newest = block.data[: len(self._limits), -self._block_size :]
-            self._write(self.controller.step(newest, report, block.data.shape[1]))
+            first, volts, report = self._read()
+            rows, flowing = self.controller.references.rows, self._written
+            try:
+                # If the loop has fallen behind, every sample is kept but only the newest steer.
+                newest = volts[rows, -self._block_size :] * self._si_per_volt[rows]
+                self._write(self.controller.step(newest, report, volts.shape[1]))
+            finally:  # the coils do not wait for hundreds of scalp channels to be converted
+                block = self._block(first, volts, flowing)
         except DeviceLost as error:
             if self._lost:
                 self._sleep(_RETRY_S)
@@ -100,7 +104,7 @@ class Loop:
                 # Looked at before the write, so that one last block shows the coils at zero.
                 flowing, block = self._written.any(), None
                 try:
-                    block = self._read()[0] if clock_runs else None
+                    block = self._block(*self._read()[:2], self._written) if clock_runs else None
                 except DeviceError:
                     clock_runs = False
                 if block is None:
@@ -145,20 +149,22 @@ class Loop:
             },
         )
 
-    def _read(self) -> tuple[Block, SensorReport | None]:
-        """A coil's channel holds the command that was in force while the block was taken."""
+    def _read(self) -> tuple[int, Array, SensorReport | None]:
         first, volts = self._daq.read()
         self.timing.arrived()
         report = self._sensors.poll()
         if report is not None and report.gains != self._gains:
             self._journal.sample = first
             self._follow_gains(report.gains)
+        self._journal.sample = first + volts.shape[1]
+        return first, volts, report
+
+    def _block(self, first: int, volts: Array, currents: Array) -> Block:
+        """A coil's channel holds the command that was in force while the block was taken."""
         data = np.empty((len(self.layout.channels), volts.shape[1]))
         np.multiply(volts, self._si_per_volt, out=data[: len(volts)])
-        data[len(volts) :] = self._written[:, None]
-        block = Block(first, data)
-        self._journal.sample = block.end
-        return block, report
+        data[len(volts) :] = currents[:, None]
+        return Block(first, data)
 
     def _write(self, currents: Array) -> None:
         if len(currents):

@@ -74,7 +74,7 @@ class Controller:
         return self.state in (State.HOLD, State.TRACK)
 
     def step(self, tesla: Array, report: SensorReport | None, n_samples: int) -> Array:
-        """From the newest block (sensor channels, n) of `n_samples` to the currents to write."""
+        """From the newest block (references, n) of `n_samples` to the currents to write."""
         bench = self._bench
         bench.time += n_samples / self._sfreq
         if report is not None:

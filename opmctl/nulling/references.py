@@ -24,12 +24,12 @@ class References:
 
     def __init__(self, rig: Rig, limits: Array) -> None:
         channels = sensor_channels(rig)
-        self._rows = np.flatnonzero([channel.is_reference for channel in channels])
-        self.names = [channels[row].name for row in self._rows]
-        self._sensor_of = [channels[row].sensor_index for row in self._rows]
+        self.rows = np.flatnonzero([channel.is_reference for channel in channels])
+        self.names = [channels[row].name for row in self.rows]
+        self._sensor_of = [channels[row].sensor_index for row in self.rows]
         self.sensors = sorted(set(self._sensor_of))
-        n = len(self._rows)
-        self.limits = limits[self._rows]
+        n = len(self.rows)
+        self.limits = limits[self.rows]
         self.signs: Array = np.ones(n)  # of the serial readings, against the analogue signal
         self.usable: Mask = np.ones(n, dtype=bool)
         self.baseline: Array | None = None  # the field when they were last zeroed
@@ -46,7 +46,7 @@ class References:
         self._barred: dict[str, Mask] = {}  # by reason: out until that reason is lifted
 
     def set_limits(self, limits: Array) -> None:
-        self.limits = limits[self._rows]
+        self.limits = limits[self.rows]
 
     def begin_zeroing(self) -> None:
         self._zeroing = True
@@ -72,7 +72,7 @@ class References:
         return "; ".join(f"{', '.join(names)} ({reason})" for reason, names in by_reason.items())
 
     def observe(self, tesla: Array, report: SensorReport | None, time: float) -> None:
-        """`tesla` is the newest block, a row per sensor channel."""
+        """`tesla` is the newest block, a row per reference channel."""
         self._time = time
         self.new_reading = None
         if report is not None:
@@ -81,11 +81,11 @@ class References:
         if self._zeroing:
             self._observe_readings(report)
         elif self.baseline is not None:
-            self._observe_analogue(tesla[self._rows], self.baseline)
+            self._observe_analogue(tesla, self.baseline)
 
     def _observe_readings(self, report: SensorReport | None) -> None:
         if report is not None:
-            applied = report.applied[self._rows]
+            applied = report.applied[self.rows]
             new = np.abs(applied) < 1e-6  # which NaN is not
             self._latest[new] = -applied[new]  # the on-board coils oppose the field
             self._heard[new] = self._time

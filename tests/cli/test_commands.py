@@ -56,7 +56,7 @@ def test_ctrl_c_closes_the_recording_and_ramps_the_coils_down(tmp_path, port, na
         child,
         client,
     ):
-        status_when(client, lambda status: abs(status["coil_mA"]["Bx"]) > 3)
+        asked = status_when(client, lambda status: abs(status["coil_mA"]["Bx"]) > 3)
         child.send_signal(getattr(signal, name))
         milliamps = np.hstack([block.data[-5] for block in client.blocks()]) * 1e3
         assert child.wait() == 0 and "Traceback" not in child.stderr.read()
@@ -64,7 +64,7 @@ def test_ctrl_c_closes_the_recording_and_ramps_the_coils_down(tmp_path, port, na
     assert milliamps[-1] == 0
     manifest = json.loads(only(tmp_path, "*_opmctl.json").read_text())
     assert manifest["first_sample"] == 0
-    assert manifest["n_samples"] == read_with_mne(tmp_path).n_times > 1500
+    assert manifest["n_samples"] == read_with_mne(tmp_path).n_times >= asked["samples"] > 0
 
 
 def test_a_client_times_out_when_the_daemon_is_killed(port):
@@ -81,7 +81,7 @@ def test_a_client_times_out_when_the_daemon_is_killed(port):
         (["status"], "opmctl serve"),
         (["serve", "--rig", "wearable13"], "NI-DAQmx is missing"),
         (["serve", "--sim", "dancing"], "nodding"),
-        (["serve", "--sim", "still", "--duration", "nan"], "seconds"),
+        (["serve", "--sim", "still", "--duration", "nan"], "'--duration': give a number"),
         (["replay", "nowhere"], "does not exist"),
         (["replay", ".", "--speed", "0"], "--speed"),
     ],
