@@ -9,7 +9,6 @@ N_COLOURS = 4
 _BITS = 4  # for the count of traces of one colour that cross a pixel
 _REACH = 1.5  # lanes either side of its own that a trace may cover, which bounds that count
 _WEIGHTS = 2 ** (_BITS * np.arange(N_COLOURS))
-_TOP_COLOUR = np.searchsorted(_WEIGHTS, np.arange(2**16), "right").astype(np.uint8)
 
 
 def rasterise(
@@ -39,11 +38,11 @@ def rasterise(
     marks = np.zeros((height + 1, width), np.uint16)
     flat, columns = marks.reshape(-1), np.arange(width)
     weights = (drawn * _WEIGHTS[colours, None]).astype(np.uint16)
-    for starts, ends, weight in zip(
-        top * width + columns, (bottom + 1) * width + columns, weights, strict=True
-    ):
-        flat[starts] += weight
-        flat[ends] -= weight
+    np.add.at(flat, (top * width + columns).ravel(), weights.ravel())
+    np.subtract.at(flat, ((bottom + 1) * width + columns).ravel(), weights.ravel())
     for row in range(1, height):
         marks[row] += marks[row - 1]
-    return _TOP_COLOUR.take(marks[:height])
+    pixels = np.zeros((height, width), np.uint8)
+    for least in _WEIGHTS.tolist():  # several times faster than a look-up table
+        pixels += (marks[:height] >= least).view(np.uint8)
+    return pixels
