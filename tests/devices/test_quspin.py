@@ -7,8 +7,10 @@ from hypothesis import strategies as st
 
 from hardware_sim.ni.library import installed
 from opmctl import Client
+from opmctl.common.sensors import SensorAction
 from opmctl.daemon.assemble import live_loop
 from opmctl.devices.quspin.lines import CoilField, Indicator, Message, Parser
+from opmctl.devices.quspin.sensor import Qzfm
 from opmctl.rig.load import load_rig
 from tests.support.daemons import serving, status_when
 from tests.support.files import read_with_mne
@@ -152,3 +154,29 @@ def test_the_scale_of_the_data_follows_the_gain(tmp_path):
     (event,) = run.events("gain")
     assert event.details["sensors"] == {"S01": 3} and run.loop.rig.sensors[0].gain == 3
     assert event.details["limits"]["S01-Z"] * 1e9 == pytest.approx(0.5)
+
+
+COLD = b"|10\r\n|20\r\n|30\r\n"
+
+
+@pytest.mark.parametrize("unplugged_at", [None, 5.0])
+def test_warming_up_is_timed_from_the_connection_not_from_a_stale_clock(unplugged_at):
+    sensor = Qzfm(load_rig("ni-example").sensors[0])
+    if unplugged_at:
+        sensor.connected(unplugged_at)
+        sensor.fail("was cut off.")
+    sensor.ask(SensorAction.START)
+    sensor.connected(90_000.0)
+    sent = b"".join(sensor.advance(COLD, 90_000.0 + second) for second in range(600))
+    assert sensor.state == "warming" and sent == b"8`>"
+    sensor.advance(b"|11\r\n", 90_601.0)
+    assert sensor.problem.startswith("has no temperature lock or laser lock after 600 s")
+
+
+def test_a_sensor_that_talks_but_never_reports_its_locks_does_not_hold_the_others_up():
+    sensor = Qzfm(load_rig("ni-example").sensors[0])
+    sensor.connected(0.0)
+    sensor.ask(SensorAction.START)
+    sent = b"".join(sensor.advance(b"#Hello\r\n", float(second)) for second in range(602))
+    assert sensor.state == "failed" and b">" not in sent
+    assert sensor.problem.startswith("has no laser light after 600 s")

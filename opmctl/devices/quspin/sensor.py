@@ -13,9 +13,9 @@ _SETTLE_S = 1.0  # of locked temperature, between zeroing and calibrating
 _CALIBRATION_S = 15.0
 # Zeroing disturbs the cell's temperature for a while; the laser has no such excuse.
 _LOCKS = {
-    lines.LASER_ON: ("laser", 1.0),
-    lines.LASER_LOCK: ("laser lock", 1.0),
+    lines.LASER_ON: ("laser light", 1.0),
     lines.TEMPERATURE_LOCK: ("temperature lock", 15.0),
+    lines.LASER_LOCK: ("laser lock", 1.0),
 }
 _HEALTHY_FACTOR = 1.5
 _HOPELESS_FACTOR = 15.0  # the firmware stops at 15.9
@@ -46,7 +46,8 @@ class Qzfm:
 
     def connected(self, now: float) -> None:
         """Nothing here may disturb a sensor that an earlier run left zeroed and calibrated."""
-        self._now = self._heard_at = now
+        # A start may have been asked for while there was no port, and so no news of the time.
+        self._now = self._heard_at = self._since = now
         self._locks, self._parser = {}, lines.Parser()
         self._outbox = deque([lines.STREAM_OFF, lines.GAIN[self._wanted_gain]])
 
@@ -105,19 +106,20 @@ class Qzfm:
         self._asked_again = False
 
     def _warm(self) -> None:
-        if len(self._locks) < len(_LOCKS):
-            return  # not heard yet: auto start would throw a running sensor back to the beginning
-        if all(self._locks.values()):
+        missing = [lock for lock in _LOCKS if not self._locks.get(lock)]
+        if not missing:
             self._enter(SensorState.READY)
             if self._zeroing_wanted:
                 self._set_zeroing()
         elif self.state == SensorState.WARMING:
-            if not self._sent:
+            # Not before every lock is heard: it would throw a running sensor back to the start.
+            if not self._sent and len(self._locks) == len(_LOCKS):
                 self._outbox.append(lines.AUTO_START)
                 self._sent = True
             if self._now - self._since > self._settings.warm_up_s:
-                missing = " or ".join(_LOCKS[n][0] for n, on in self._locks.items() if not on)
-                self.fail(f"has no {missing} after {self._settings.warm_up_s:g} s. Restart it.")
+                causes = [lines.LASER_ON] if lines.LASER_ON in missing else missing
+                what = " or ".join(_LOCKS[lock][0] for lock in causes)
+                self.fail(f"has no {what} after {self._settings.warm_up_s:g} s. Restart it.")
 
     def _set_zeroing(self) -> None:
         if not self._zeroing_wanted:
