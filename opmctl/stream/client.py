@@ -146,17 +146,16 @@ class Client:
 
     def stream(self, *, cleaned: bool = False) -> Iterator[Block | Event | Json]:
         """Blocks, events and the status (a dict, ten times a second), in the order sent."""
+        topic = protocol.CLEAN if cleaned else protocol.BLOCK
         if self._stream is None:
-            self._stream = self._connect(zmq.SUB, self._stream_address)
-        if (topic := protocol.CLEAN if cleaned else protocol.BLOCK) != self._topic:
             # The samples first: a replay that waits for a client starts at its first subscription.
+            topics = topic, protocol.STATUS, protocol.EVENT, protocol.END
+            self._stream = self._connect(zmq.SUB, self._stream_address, topics)
+        elif topic != self._topic:
             self._stream.subscribe(topic)
-            if self._topic:
-                self._stream.unsubscribe(self._topic)
-            else:
-                for other in (protocol.STATUS, protocol.EVENT, protocol.END):
-                    self._stream.subscribe(other)
-            self._topic, self._next_sample = topic, None
+            self._stream.unsubscribe(self._topic)
+            self._next_sample = None
+        self._topic = topic
         return self._receive(self._stream)
 
     def _receive(self, socket: zmq.Socket[bytes]) -> Iterator[Block | Event | Json]:
@@ -229,10 +228,12 @@ class Client:
             raise CommandRefused(reply["error"]["message"])
         return dict(reply["result"])
 
-    def _connect(self, kind: int, address: str) -> zmq.Socket[bytes]:
+    def _connect(self, kind: int, address: str, topics: Sequence[bytes] = ()) -> zmq.Socket[bytes]:
         socket = self._context.socket(kind)
         socket.linger = 0
         socket.reconnect_ivl = 25
+        for topic in topics:  # before connecting, so that they all arrive together
+            socket.subscribe(topic)
         try:
             if self._key:
                 socket.curve_serverkey = self._key.server.encode()

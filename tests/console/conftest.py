@@ -1,3 +1,4 @@
+import re
 from functools import partial
 
 import pytest
@@ -24,6 +25,15 @@ class Operator:
 
     def sees(self, tile, words):
         self.until(lambda: words in getattr(self.window.banner, tile).verdict.headline)
+
+    def sees_recorded(self, seconds):
+        """Or more: a window that is kept waiting skips some."""
+
+        def enough():
+            shown = re.search(r"RECORDING 0:(\d+)", self.window.banner.recording.verdict.headline)
+            return shown and int(shown[1]) >= seconds
+
+        self.until(enough)
 
     @property
     def status(self):

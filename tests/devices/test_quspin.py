@@ -67,7 +67,8 @@ def test_from_cold_to_nulled_and_recording_with_the_daemons_own_threads(tmp_path
             assert centre_nT(chassis) < 0.6 and status["lost_samples"] == 0
     assert not chassis.outputs.any() and chassis.watchdog_deadline is None
     assert np.abs(read_with_mne(tmp_path).get_data("mag")).max() < 0.2e-9
-    assert rack.modules[0].received == b"8``>CiDE9"
+    # Starting sets the gain once more, unless it came before the port was open.
+    assert rack.modules[0].received in (b"8``>CiDE9", b"8`>CiDE9")
 
 
 def test_warming_up_shows_its_progress_and_ends_in_a_nulled_room(tmp_path):

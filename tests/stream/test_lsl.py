@@ -35,8 +35,9 @@ def test_a_real_inlet_receives_the_samples_unchanged_and_the_marks(port):
                 about = inlet.get_sinfo()
                 marked = client.mark("<ö>")["sample"]
                 data, times = (part.copy() for part in inlet.pull_chunk(30, 1000))
-                texts, text_times = markers.pull_chunk(0, 100)
                 lag = local_clock() - times[-1]
+                while (marker := markers.pull_sample(30))[0] != ["<ö>"]:
+                    assert marker[0], "the mark never came"
                 end = client.status()["samples"]
                 while (block := next(blocks)).end < end + 10:
                     sent.append(block.data)
@@ -50,7 +51,6 @@ def test_a_real_inlet_receives_the_samples_unchanged_and_the_marks(port):
     assert np.median(np.diff(times)) == pytest.approx(0.001, rel=1e-6)
     assert about.get_channel_types()[12:14] == ["mag", "ref_meg"]
     assert about.get_channel_units()[0] == "tesla" and about.get_channel_names()[-1] == "dBz/dz"
-    when = text_times[texts.index(["<ö>"])]
-    assert when == pytest.approx(
+    assert marker[1] == pytest.approx(
         times[0] + (marked - (block.first_sample - len(sent) + at)) / 1000, abs=0.1
     )
