@@ -8,7 +8,6 @@ import numpy as np
 from bench_sources import CannedDaq, Stopwatch, tracking_loop
 
 from opmctl.nulling.gate import Gate
-from opmctl.nulling.guard import Guard
 from opmctl.nulling.outputs import Splitter
 from opmctl.nulling.pid import PidBank
 from opmctl.nulling.references import References
@@ -17,7 +16,6 @@ from opmctl.rig.load import load_rig
 BLOCKS = 2000
 PARTS = {
     "checking the references": (References, "observe"),
-    "instability guard": (Guard, "check"),
     "eight simple-pid calls": (PidBank, "step"),
     "limits and slew": (Gate, "admit"),
     "coarse and fine outputs": (Splitter, "volts"),

@@ -75,11 +75,10 @@ class Loop:
             if self._lost:
                 self._reconnect()
             first, volts, report = self._read()
-            rows, flowing = self.controller.references.rows, self._written
+            flowing = self._written
             try:
-                # If the loop has fallen behind, every sample is kept but only the newest steer.
-                newest = volts[rows, -self._block_size :] * self._si_per_volt[rows]
-                self._write(self.controller.step(newest, report, volts.shape[1]))
+                self._write(self.controller.step(self._steering(volts), report, volts.shape[1]))
+                self.controller.finish_step()
             finally:  # the coils do not wait for hundreds of scalp channels to be converted
                 block = self._block(first, volts, flowing)
         except DeviceLost as error:
@@ -129,8 +128,11 @@ class Loop:
         self.rig = rig
         self.layout = layout_of(rig, self._daq.sfreq, self._daq.input_ranges)
         self._gains = tuple(sensor.gain for sensor in rig.sensors)
-        scales = [channel.volts_per_tesla for channel in sensor_channels(rig)]
+        channels = sensor_channels(rig)
+        scales = [channel.volts_per_tesla for channel in channels]
         self._si_per_volt = 1 / np.array(scales + [1.0] * len(rig.triggers))[:, None]
+        self._reference_rows = rows = np.flatnonzero([channel.is_reference for channel in channels])
+        self._reference_scale = np.repeat(self._si_per_volt[rows], self._block_size, axis=1)
         self._limits = np.array([channel.limit for channel in self.layout.channels[: len(scales)]])
 
     def _follow_gains(self, gains: Sequence[float]) -> None:
@@ -158,6 +160,14 @@ class Loop:
             self._follow_gains(report.gains)
         self._journal.sample = first + volts.shape[1]
         return first, volts, report
+
+    def _steering(self, volts: Array) -> Array:
+        """The references, in tesla. If the loop is behind, only their newest samples steer."""
+        newest, scale = volts.take(self._reference_rows, axis=0), self._reference_scale
+        if volts.shape[1] != self._block_size:
+            newest = newest[:, -self._block_size :]
+            scale = scale[:, : newest.shape[1]]
+        return newest * scale
 
     def _block(self, first: int, volts: Array, currents: Array) -> Block:
         """A coil's channel holds the command that was in force while the block was taken."""

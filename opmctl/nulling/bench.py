@@ -1,13 +1,14 @@
 """What the stages of nulling work with.
 
 A stage is a generator that yields once a block, so that it reads from top to bottom like the lab
-procedure that it is, and can be abandoned between any two blocks.
+procedure that it is, and can be abandoned between any two blocks. With `yield AFTER_WRITE` it is
+resumed within the same block, for work that the coils should not wait for.
 """
 
 from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from opmctl.common.sensors import SensorAction, SensorState
 from opmctl.nulling.calibration import Calibration
 from opmctl.nulling.decoupling import Decoupler
 from opmctl.nulling.gate import Gate
+from opmctl.nulling.masks import every
 from opmctl.nulling.references import References
 from opmctl.nulling.roster import Roster
 from opmctl.rig.schema import Rig
@@ -25,7 +27,8 @@ from opmctl.rig.terms import is_gradient
 from opmctl.rig.wiring import reference_patterns
 
 Result = TypeVar("Result")
-Stage = Generator[None, None, Result]
+Stage = Generator[Any, None, Result]  # it yields nothing, or AFTER_WRITE
+AFTER_WRITE = True
 
 _READING_TIMEOUT_S = 3.0
 
@@ -76,7 +79,7 @@ class Bench:
         self.roster = Roster(rig, journal)
         # Where a field map wants the references, as the currents that would move them there.
         self.set_point: Array = np.zeros(len(rig.coils))
-        self.injected: Array | float = 0.0  # test currents, on top of those that are wanted
+        self.injected: Array | None = None  # test currents, on top of those that are wanted
         self.changed_at = 0  # the sample at which the references' zeros or set-point last moved
         self.gains = rig.nulling.track
         self.prompt: Prompt | None = None
@@ -108,12 +111,13 @@ class Bench:
         self.adopt(calibration)
         self.journal.note("calibration", calibration=calibration.model_dump(), measured=True)
 
-    def review_references(self) -> None:
-        """Steer by those that are usable now, and tell the operator of the others."""
+    def steer_by_usable(self) -> None:
         usable = self.references.usable
         if usable.tobytes() != self.decoupler.usable.tobytes():
             self.decoupler = Decoupler(self.patterns, self.decoupler.matrix, usable)
-        if self.state not in (State.HOLD, State.TRACK) or usable.all():
+
+    def report_unusable(self) -> None:
+        if self.state not in (State.HOLD, State.TRACK) or every(self.references.usable):
             return self.journal.clear("references")
         outcome = (
             "The others suffice."

@@ -11,7 +11,7 @@ from opmctl.common.journal import Journal
 from opmctl.common.sensors import SensorReport, SensorState
 from opmctl.common.stages import RESTING
 from opmctl.nulling import procedures
-from opmctl.nulling.bench import Bench, NullingFailed, Prompt, Stage, State
+from opmctl.nulling.bench import AFTER_WRITE, Bench, NullingFailed, Prompt, Stage, State
 from opmctl.nulling.calibration import Calibration
 from opmctl.nulling.tracking import track
 from opmctl.rig.schema import Mode, Rig, TrackGains
@@ -56,6 +56,7 @@ class Controller:
         self._mode: Mode | None = None  # what procedures end in; None until the room is nulled
         self._procedure: Callable[[], Stage[None]] = self._switch_off
         self._stage = self._switch_off()
+        self._unfinished: bool | None = None  # whether it has yielded AFTER_WRITE
 
     @property
     def state(self) -> State:
@@ -81,10 +82,17 @@ class Controller:
             self.roster.observe(report)
         if bench.rig.coils:
             self.references.observe(tesla, report, bench.time)
-            bench.review_references()
-        next(self._stage, None)
-        bench.injected = next(self._injection, 0.0)
-        return bench.gate.admit(bench.wanted + bench.injected)
+            bench.steer_by_usable()
+        self._unfinished = next(self._stage, None)
+        bench.injected = test = next(self._injection, None)
+        return bench.gate.admit(bench.wanted if test is None else bench.wanted + test)
+
+    def finish_step(self) -> None:
+        """The checks that bear only on later blocks. Call it once the coils have been written."""
+        if self._unfinished:
+            self._unfinished = next(self._stage, None)
+        self._bench.report_unusable()
+        self.references.check_flatness()
 
     def ramp_step(self) -> Array:
         """One step towards zero current. It needs no readings, so it works when all else fails."""
@@ -241,7 +249,9 @@ class Controller:
         self._bench.wanted, self._bench.prompt = self.currents, None
         self._procedure = procedure
         self._stage = self._guarded(procedure())
-        next(self._stage, None)  # so that the reply to a command already shows the new state
+        # So that the reply to a command already shows the new state.
+        if next(self._stage, None) is AFTER_WRITE:
+            next(self._stage, None)
 
     def _run_then_rest(self, procedure: Callable[[], Stage[None]]) -> None:
         def both() -> Stage[None]:

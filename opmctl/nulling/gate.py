@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from opmctl.common.data import MILLI, Array, Mask
+from opmctl.nulling.masks import every
 from opmctl.rig.schema import Coil
 
 
@@ -20,8 +21,12 @@ class Gate:
     def admit(self, wanted: Array) -> Array:
         """The currents to write next. A coil asked for NaN or infinity keeps its current."""
         now = self.currents
-        wanted = self.within_limits(np.where(np.isfinite(wanted), wanted, now))
-        self.currents = np.minimum(np.maximum(wanted, now - self._max_step), now + self._max_step)
+        # Usually there is nothing to cut. NaN fails both comparisons.
+        if every(np.abs(wanted) <= self.limits) and every(np.abs(wanted - now) <= self._max_step):
+            self.currents = wanted.copy()
+        else:
+            wanted = self.within_limits(np.where(np.isfinite(wanted), wanted, now))
+            self.currents = np.clip(wanted, now - self._max_step, now + self._max_step)
         return self.currents
 
     def within_limits(self, currents: Array) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from opmctl.common.data import PICO, Array, Mask
 from opmctl.common.sensors import SensorReport, SensorState
+from opmctl.nulling.masks import every
 from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import sensor_channels
 
@@ -29,7 +30,8 @@ class References:
         self._sensor_of = [channels[row].sensor_index for row in self.rows]
         self.sensors = sorted(set(self._sensor_of))
         n = len(self.rows)
-        self.limits = limits[self.rows]
+        self._block: Array | None = None  # until it has been checked for flatness
+        self.set_limits(limits)
         self.signs: Array = np.ones(n)  # of the serial readings, against the analogue signal
         self.usable: Mask = np.ones(n, dtype=bool)
         self.baseline: Array | None = None  # the field when they were last zeroed
@@ -43,14 +45,18 @@ class References:
         self._high, self._low, self._window_end = np.full(n, -np.inf), np.full(n, np.inf), 0.0
         self._dropped_until = np.zeros(n)
         self._reasons = [""] * n
+        self._review_at = 0.0  # when `usable` may next change
+        self._counted = np.ones(n)  # `usable` as numbers, which multiply faster
         self._barred: dict[str, Mask] = {}  # by reason: out until that reason is lifted
 
     def set_limits(self, limits: Array) -> None:
         self.limits = limits[self.rows]
+        self._fit_blocks_of(1)
 
     def begin_zeroing(self) -> None:
         self._zeroing = True
         self._waiting[:], self._heard[:], self._dropped_until[:] = True, self._time, 0
+        self._review_at = 0.0
 
     def end_zeroing(self, baseline: Array) -> None:
         self._zeroing = False
@@ -60,6 +66,7 @@ class References:
     def bar(self, reason: str, names: Collection[str]) -> None:
         """Leave out just these channels for `reason`, until told otherwise."""
         self._barred.pop(reason, None)
+        self._review_at = 0.0
         if any(mask := [name in names for name in self.names]):
             self._barred[reason] = np.array(mask)
 
@@ -83,6 +90,18 @@ class References:
         elif self.baseline is not None:
             self._observe_analogue(tesla, self.baseline)
 
+    def check_flatness(self) -> None:
+        """Of the block just observed. This can wait until the coils have been written."""
+        block, self._block = self._block, None
+        if block is None:
+            return
+        self._high = np.fmax(self._high, block.max(axis=1))
+        self._low = np.fmin(self._low, block.min(axis=1))
+        if self._time >= self._window_end:
+            self._drop(self._high < self._low + _FLAT, "flat")
+            self._high[:], self._low[:] = -np.inf, np.inf
+            self._window_end = self._time + _FLAT_WINDOW_S
+
     def _observe_readings(self, report: SensorReport | None) -> None:
         if report is not None:
             applied = report.applied[self.rows]
@@ -99,28 +118,36 @@ class References:
             self._waiting[:] = True
 
     def _observe_analogue(self, block: Array, baseline: Array) -> None:
-        high, low = block.max(axis=1), block.min(axis=1)
-        out = ~(np.maximum(high, -low) < self.limits)
-        self._high, self._low = np.fmax(self._high, high), np.fmin(self._low, low)
-        if self._time >= self._window_end:
-            self._drop(self._high < self._low + _FLAT, "flat")
-            self._high[:], self._low[:] = -np.inf, np.inf
-            self._window_end = self._time + _FLAT_WINDOW_S
-        if out.any():
+        self._block = block
+        if block.shape[1] != len(self._mean):
+            self._fit_blocks_of(block.shape[1])
+        inside = np.abs(block) < self._block_limits
+        if not every(inside):
+            out = np.count_nonzero(~inside, axis=1) > 0
             self._drop(out, "out of range")
-            self._drop(~(np.isfinite(high) & np.isfinite(low)), "not a number")
+            self._drop(~np.isfinite(np.abs(block).max(axis=1)), "not a number")
             block = np.where(out[:, None], 0.0, block)
         self._update_usable()
-        self.analogue = block.sum(axis=1) * self.usable / block.shape[1]
-        self.field = baseline * self.usable + self.analogue
+        self.analogue = block.dot(self._mean) * self._counted
+        self.field = baseline * self._counted + self.analogue
+
+    def _fit_blocks_of(self, n: int) -> None:
+        """Broadcasting and `mean` each cost more than the arithmetic that they would serve."""
+        self._block_limits = np.repeat(self.limits[:, None], n, axis=1)
+        self._mean = np.full(n, 1 / n)
 
     def _drop(self, channels: Mask, reason: str) -> None:
         if channels.any():
             self._dropped_until[channels] = self._time + _PROBATION_S
+            self._review_at = 0.0
             for index in np.flatnonzero(channels):
                 self._reasons[index] = reason
 
     def _update_usable(self) -> None:
+        if self._time < self._review_at:
+            return
         self.usable = self._dropped_until <= self._time
+        self._review_at = self._dropped_until[~self.usable].min(initial=np.inf)
         for mask in self._barred.values():
             self.usable &= ~mask
+        self._counted = self.usable.astype(float)

@@ -4,7 +4,7 @@ import numpy as np
 
 from opmctl.common.data import NANO
 from opmctl.common.stages import RESTING
-from opmctl.nulling.bench import Bench, Stage, State
+from opmctl.nulling.bench import AFTER_WRITE, Bench, Stage, State
 from opmctl.nulling.guard import Guard
 from opmctl.nulling.pid import PidBank
 
@@ -56,9 +56,12 @@ def _follow(bench: Bench, guard: Guard, forgiven_at: float) -> Stage[str | None]
     pids = PidBank(gains.kp, gains.ki_per_s, gains.kd_s, np.zeros_like(excused))
     settled_at = bench.time + _SETTLE_S
     while bench.can_steer:
+        error = bench.error() - excused
+        flowing = gate.currents if bench.injected is None else gate.currents - bench.injected
+        bench.wanted = pids.step(error, flowing, bench.period)
+        yield AFTER_WRITE
         if bench.time >= settled_at:
             bench.enter(State.TRACK)
-        error = bench.error() - excused
         # At its limit a coil is doing all that it can, and its error is no sign of instability.
         stuck = gate.at_limit & (error * gate.currents < 0)
         if found := guard.check(error * ~stuck, gate.currents):
@@ -68,7 +71,6 @@ def _follow(bench: Bench, guard: Guard, forgiven_at: float) -> Stage[str | None]
             bench.journal.alarm("coil_limit", f"Coil {names} reached its limit while tracking.")
         if bench.time > forgiven_at:
             bench.journal.clear("unstable")
-        bench.wanted = pids.step(error, gate.currents - bench.injected, bench.period)
         excused = excused * fade
         yield
     return None

@@ -1,0 +1,8 @@
+"""A check that is quick enough for the path from a block's arrival to the coil write."""
+
+from opmctl.common.data import Mask
+
+
+def every(mask: Mask) -> bool:
+    """As `mask.all()`, which on a small array with cold caches takes several times as long."""
+    return 0 not in mask.tobytes()
