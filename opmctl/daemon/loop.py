@@ -163,7 +163,7 @@ class Loop:
 
     def _steering(self, volts: Array) -> Array:
         """The references, in tesla. If the loop is behind, only their newest samples steer."""
-        newest, scale = volts.take(self._reference_rows, axis=0), self._reference_scale
+        newest, scale = volts[self._reference_rows], self._reference_scale
         if volts.shape[1] != self._block_size:
             newest = newest[:, -self._block_size :]
             scale = scale[:, : newest.shape[1]]

@@ -19,8 +19,8 @@ class Decoupler:
 
     def error(self, field: Array) -> Array:
         """The current by which each coil is too high."""
-        return self._inverse.dot(field)
+        return self._inverse @ field
 
     def as_terms(self, error: Array) -> Array:
         """The same as the field (T) or gradient (T/m) that is left in each coil's term."""
-        return self._terms_per_amp.dot(error)
+        return self._terms_per_amp @ error

@@ -1,4 +1,7 @@
-"""A check that is quick enough for the path from a block's arrival to the coil write."""
+"""For the path from a block's arrival to the coil write.
+
+There, `take` and `dot` are avoided too: they let go of the interpreter, however small the array.
+"""
 
 from opmctl.common.data import Mask
 

@@ -59,7 +59,7 @@ class Splitter:
         elif not (self._calm and every(np.abs(currents - self._resting) <= self._comfortable)):
             self._hand_over(currents[self._coils])
         self._last = currents
-        return self._resting_volts + self._volts_per_amp.dot(currents - self._resting)
+        return self._resting_volts + self._volts_per_amp @ (currents - self._resting)
 
     def _rest_at(self, codes: Array) -> None:
         self._codes = codes  # of the coarse outputs that have a fine one

@@ -128,7 +128,7 @@ class References:
             self._drop(~np.isfinite(np.abs(block).max(axis=1)), "not a number")
             block = np.where(out[:, None], 0.0, block)
         self._update_usable()
-        self.analogue = block.dot(self._mean) * self._counted
+        self.analogue = (block @ self._mean) * self._counted
         self.field = baseline * self._counted + self.analogue
 
     def _fit_blocks_of(self, n: int) -> None:
