@@ -10,7 +10,7 @@ from opmctl.common.data import SENSOR_LAG_S, Array, Block, Json, Layout
 from opmctl.common.errors import InputError
 from opmctl.common.motion import Motion
 from opmctl.common.text import read_text
-from opmctl.recording.base import Progress, Recording, bad_channels, chunks
+from opmctl.recording.base import Progress, Recording, bad_channels, chunk_size, chunks
 from opmctl.recording.readers.own import OwnRecording, label_of
 from opmctl.recording.writer import Writer
 from opmctl.rig.schema import Gradiometer
@@ -80,7 +80,7 @@ def _steps(recording: Recording, recipe: Recipe) -> Iterator[tuple[Json, Step]]:
     scalp = layout.picks("meg")
     if recipe.linearise:
         linearise = Linearise(layout)
-        yield linearise.record, lambda data, _: linearise.apply(data)
+        yield linearise.record, _by_parts(linearise.apply)
     if recipe.references:
         rows = [row for row in layout.picks("ref") if layout.channels[row].name not in bad]
         if not rows:
@@ -115,7 +115,7 @@ def _steps(recording: Recording, recipe: Recipe) -> Iterator[tuple[Json, Step]]:
         )
     if recipe.hfc:
         correction = FieldCorrection(layout, recipe.hfc, bad)
-        yield correction.record, lambda data, _: correction.apply(data)
+        yield correction.record, _by_parts(correction.apply)
     if recipe.lines:
         if not all(5 <= hertz < sfreq / 2 - 1 for hertz in recipe.lines):
             raise InputError(f"--line must be from 5 Hz to below {sfreq / 2 - 1:g} Hz.")
@@ -129,15 +129,37 @@ def _overlapping(recording: Recording, cleaned: Callable[[int, Array], Array]) -
     hop, total = round(WINDOW_S / 2 * recording.layout.sfreq), recording.n_samples
     starts = range(0, max(total - 2 * hop, 0) + 1, hop) if total else range(0)
     fade_in = np.sin(np.pi / 2 * (np.arange(hop) + 0.5) / hop) ** 2
-    tail = None
+    n_channels = len(recording.layout.channels)
+    # At 384 channels a window is 200 MB, so it is never copied whole.
+    window = np.empty((n_channels, total - starts[-1] if starts else 0))
+    tail = np.empty((n_channels, hop if len(starts) > 1 else 0))
     for start in starts:
         last = start == starts[-1]
-        data = cleaned(start, np.array(recording.read(start, total if last else start + 2 * hop)))
-        if tail is not None:
-            # Written so, channels that no step changed come out exactly as they were.
-            data[:, :hop] += (tail - data[:, :hop]) * (1 - fade_in)
-        tail = None if last else data[:, hop:].copy()
-        yield Block(start, data if last else data[:, :hop])
+        data = window if last else window[:, : 2 * hop]
+        for part in _parts(data):
+            data[:, part] = recording.read(start + part.start, start + part.stop)
+        cleaned(start, data)
+        for row, earlier in zip(data, tail, strict=True):
+            if start:  # written so, channels that no step changed come out exactly as they were
+                row[:hop] += (earlier - row[:hop]) * (1 - fade_in)
+            if not last:
+                earlier[:] = row[hop:]
+        for part in _parts(data if last else data[:, :hop]):
+            yield Block(start + part.start, data[:, part].copy())
+
+
+def _parts(data: Array) -> list[slice]:
+    """Its columns, a few megabytes at a time."""
+    size, n = chunk_size(len(data)), data.shape[1]
+    return [slice(at, min(at + size, n)) for at in range(0, n, size)]
+
+
+def _by_parts(apply: Callable[[Array], None]) -> Step:
+    def step(data: Array, _: int) -> None:
+        for part in _parts(data):
+            apply(data[:, part])
+
+    return step
 
 
 def _writer(recording: Recording, layout: Layout, out: Path) -> Writer:

@@ -37,9 +37,14 @@ class Recording(Protocol):
         """(channels, stop - start), in SI units."""
 
 
+def chunk_size(n_channels: int) -> int:
+    """How many samples make a few megabytes."""
+    return max(_CHUNK_VALUES // n_channels, 1)
+
+
 def chunks(recording: Recording, progress: Progress | None = None) -> Iterator[Block]:
     """The whole recording, a few megabytes at a time."""
-    size = max(_CHUNK_VALUES // len(recording.layout.channels), 1)
+    size = chunk_size(len(recording.layout.channels))
     for start in range(0, recording.n_samples, size):
         stop = min(start + size, recording.n_samples)
         yield Block(start, recording.read(start, stop))

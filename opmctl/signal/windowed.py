@@ -13,7 +13,7 @@ _SLOW_HZ = 2.0
 _HALF_WIDTH_HZ = 1.0
 _EDGE_S = 0.75
 _HIGHEST_LINE_HZ = 1000.0
-_ROWS_AT_ONCE = 32
+_ROWS_AT_ONCE = 16
 
 
 def regress_references(data: Array, rows: Sequence[int], references: Array, sfreq: float) -> None:
