@@ -1,5 +1,6 @@
 """The `opmctl` command."""
 
+import gc
 import sys
 from typing import Annotated
 
@@ -77,3 +78,5 @@ def main() -> None:
     except OpmctlError as error:
         print(f"opmctl: {printable(str(error))}", file=sys.stderr)
         sys.exit(1)
+    finally:
+        gc.freeze()  # Python's last collection would be a fifth of the time that `status` takes

@@ -19,7 +19,8 @@ class Handoff:
 
     @property
     def crowded(self) -> bool:
-        return self._bytes > self._capacity // 4
+        """A source that can wait should, so that its memory does not depend on the disk's mood."""
+        return self._bytes > self._capacity // 32
 
     @property
     def count(self) -> int:
