@@ -21,6 +21,7 @@ from bench_sources import PORT
 from opmctl import Client
 
 OPMCTL = [sys.executable, "-m", "opmctl"]
+LATENCY_ROUNDS = 5
 
 
 def start(*role: object) -> Any:
@@ -57,12 +58,21 @@ def load(seconds: int) -> None:
 
 
 def latency(seconds: int) -> None:
-    print("Arrival to a client    median ms  99th ms  sender %  receiver %")
-    for transport in ("zeromq", "lsl", "opmctl"):
+    """In turns, so that a bad minute on the machine falls on all three."""
+    rows: dict[str, list[list[float]]] = {"zeromq": [], "lsl": [], "opmctl": []}
+    for transport in list(rows) * LATENCY_ROUNDS:
         sender, receiver = start("send", transport, seconds), start("receive", transport, seconds)
         got, sent = figures(receiver), figures(sender)
-        row = *got["ms"], 100 * sent["cpu"], 100 * got["cpu"]
+        rows[transport].append([*got["ms"], 100 * sent["cpu"], 100 * got["cpu"]])
+    print("Arrival to a client    median ms  99th ms  sender %  receiver %")
+    for transport, rounds in rows.items():
+        row = np.median(rounds, axis=0)
         print("  {:20}{:10.3f}{:9.3f}{:10.1f}{:12.1f}".format(transport, *row))
+    sender, subscriber = start("milestones", seconds), start("subscribe")
+    print("On opmctl's way there, ms after arrival")
+    for name, ms in figures(sender).items():
+        print(f"  {name:34}{ms:6.2f}")
+    figures(subscriber)
 
 
 def scaling() -> None:
@@ -103,10 +113,12 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=names, default=names)
     args = parser.parse_args()
     print(platform.system(), platform.machine(), f"{os.cpu_count()} cores", sys.version.split()[0])
-    parts = partial(load, args.seconds), bench_step.main, partial(latency, 15), scaling, starts
+    parts = partial(load, args.seconds), bench_step.main, partial(latency, 7), scaling, starts
     for name in args.only:
+        psutil.cpu_times_percent()
         parts[names.index(name)]()
-        sys.stdout.flush()
+        stolen = getattr(psutil.cpu_times_percent(), "steal", 0)
+        print(f"  (a virtual machine's host took {stolen:.1f} % of the time)", flush=True)
 
 
 if __name__ == "__main__":

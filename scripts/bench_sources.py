@@ -15,6 +15,7 @@ import zmq
 from opmctl import Client
 from opmctl.common.data import Array, Block
 from opmctl.common.pacing import Pacer
+from opmctl.daemon.handoff import Handoff
 from opmctl.daemon.loop import Loop
 from opmctl.daemon.running import run_until_stopped
 from opmctl.daemon.server import Daemon, Options
@@ -23,11 +24,13 @@ from opmctl.devices import simulated
 from opmctl.devices.base import Daq, Devices
 from opmctl.devices.quspin.driver import QuSpin
 from opmctl.nulling.calibration import Calibration
+from opmctl.nulling.controller import Controller
 from opmctl.recording.manifest import Label
 from opmctl.rig.load import load_rig
 from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import inputs, outputs, reference_patterns
 from opmctl.stream.lsl import load_lsl
+from opmctl.stream.sockets import Sockets
 
 PORT = 7710
 PERIOD = 0.005
@@ -175,6 +178,36 @@ def send(transport: str, seconds: float) -> Any:
     cpu = (time.process_time() - began) / seconds
     time.sleep(0.5)
     return {"cpu": cpu}
+
+
+def milestones(seconds: float) -> Any:
+    """Median ms from a block's arrival to the end of each stage on its way to the socket."""
+    stages = {
+        "arrived": (CannedDaq, "read"),
+        "coils written": (CannedDaq, "write"),
+        "guard and flatness checked": (Controller, "finish_step"),
+        "block converted and handed over": (Handoff, "put"),
+        "taken by the daemon's thread": (Handoff, "take"),
+        "given to ZeroMQ": (Sockets, "publish_block"),
+    }
+    ends: dict[str, list[float]] = {name: [] for name in stages}
+
+    def noting(name: str, method: Any) -> Any:
+        def call(*arguments: Any) -> Any:
+            result = method(*arguments)
+            ends[name].append(time.perf_counter())
+            return result
+
+        return call
+
+    for name, (owner, method) in stages.items():
+        setattr(owner, method, noting(name, getattr(owner, method)))
+    canned(384, seconds, True)
+    arrivals = np.array(ends.pop("arrived"))
+    return {
+        name: 1000 * np.median(times - arrivals[np.searchsorted(arrivals, times) - 1])
+        for name, times in ends.items()
+    }
 
 
 def _stamps(transport: str) -> Iterator[float]:
