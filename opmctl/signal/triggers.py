@@ -22,6 +22,8 @@ class TriggerEdges:
         above = volts > self._rise
         if self._high is None:
             self._high = above[:, 0].copy()  # a line that is already high has shown no edge
+        if above.tobytes() == self._high.repeat(volts.shape[1]).tobytes():
+            return []  # as nearly always
         below = volts < self._rise * _FALL_SHARE
         events = []
         for line in np.flatnonzero(np.where(self._high[:, None], below, above).any(axis=1)):
