@@ -9,6 +9,8 @@ from opmctl.common.errors import DeviceError
 from opmctl.devices.quspin.lines import BAUD
 
 _FTDI_FT232R = (0x0403, 0x6001)
+# pyserial reports a time-out even for a write that went through, if this thread was kept waiting.
+_WRITE_TIMEOUT_S = 2.0
 
 
 def likely_ports() -> list[str]:
@@ -19,7 +21,7 @@ def likely_ports() -> list[str]:
 def open_port(name: str) -> serial.Serial:
     """8N1 without flow control, and reads that never wait."""
     try:
-        return serial.Serial(name, BAUD, timeout=0, write_timeout=0.1, exclusive=True)
+        return serial.Serial(name, BAUD, timeout=0, write_timeout=_WRITE_TIMEOUT_S, exclusive=True)
     except (OSError, ValueError) as error:
         code, text = getattr(error, "errno", None), str(error)
         if code == errno.EACCES:
