@@ -12,6 +12,7 @@ from opmctl.analysis.export import export_fif
 from opmctl.common.errors import InputError
 from opmctl.common.motion import Motion
 from opmctl.daemon.playback import Playback
+from opmctl.recording import base
 from opmctl.recording.opening import open_recording
 from opmctl.rig.load import load_rig
 from opmctl.rig.schema import Cleaning, Gradiometer
@@ -124,6 +125,14 @@ def test_line_removal_leaves_the_floor_and_what_is_near_it_from_end_to_end(tmp_p
     assert max(amplitude(values[0], hertz) for hertz in (50.04, 150.12, 83)) < 5e-14
     left = values[0] - noise - 1e-12 * np.sin(2 * np.pi * 46 * TIMES + 1)
     assert left[1200:-1200].std() < noise.std() and np.abs(left).max() < 0.3 * 2e-11
+
+
+def test_the_result_does_not_depend_on_the_pieces_that_a_window_is_worked_in(tmp_path, monkeypatch):
+    data, steps = samples(len(TIMES)), {"linearise": True, "references": True, "hfc": 1}
+    _, whole = cleaned(tmp_path / "a", data, layout(), **steps)
+    monkeypatch.setattr(base, "_CHUNK_VALUES", 28 * 777)
+    _, pieces = cleaned(tmp_path / "b", data, layout(), **steps)
+    np.testing.assert_allclose(pieces, whole, rtol=1e-6)
 
 
 def test_linearising_undoes_the_sensors_curve(tmp_path):

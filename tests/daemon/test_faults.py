@@ -73,7 +73,7 @@ def test_a_bad_reference_is_dropped_if_the_others_suffice(run, how):
     mend = spoil(run, R1, how)
     run.run(1)
     assert f"R1-Y, R1-Z ({REASONS[how]}" in run.alarms["references"]
-    assert "others suffice" in run.alarms["references"]
+    assert "others suffice" in run.alarms["references"] and len(run.events("alarm")) == 1
     assert furthest_nT(run) < 0.15 and furthest_nT(run, run.lab.time - 0.3) < 0.04
     run.lab.room.disturbance[0] += 0.3e-9
     run.run(1)
