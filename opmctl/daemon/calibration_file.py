@@ -1,16 +1,13 @@
 """Where a rig's calibration is kept between runs."""
 
 import logging
-import os
 import shutil
 from pathlib import Path
 from urllib.parse import quote
 
-import platformdirs
-
 from opmctl.common.data import Json
 from opmctl.common.errors import InputError
-from opmctl.common.files import write_json
+from opmctl.common.files import state_root, write_json
 from opmctl.common.settings import read_json, refuse_newer, validate
 from opmctl.nulling.calibration import FORMAT_VERSION, Calibration
 from opmctl.rig.schema import Rig
@@ -19,8 +16,7 @@ log = logging.getLogger(__name__)
 
 
 def state_folder(rig: Rig) -> Path:
-    root = os.environ.get("OPMCTL_STATE_DIR") or platformdirs.user_data_path("opmctl")
-    return Path(root) / f"rig-{quote(rig.name, safe='')}"
+    return state_root() / f"rig-{quote(rig.name, safe='')}"
 
 
 def usual_path(rig: Rig) -> Path:

@@ -1,19 +1,18 @@
 """ZeroMQ CURVE keys, for a client on another machine."""
 
-import json
-import os
 from pathlib import Path
 from typing import Annotated
 
-import platformdirs
 import zmq
 from pydantic import Field
 
 from opmctl.common.data import Json
 from opmctl.common.errors import InputError
+from opmctl.common.files import state_root, write_json
 from opmctl.common.settings import Settings, read_json, refuse_newer, validate
 
 FORMAT_VERSION = 1
+_OWNER_ONLY = 0o600
 
 Key = Annotated[str, Field(pattern=r"^[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}$")]
 
@@ -40,9 +39,7 @@ class ServerKeys(Settings):
 
 
 def server_keys_path() -> Path:
-    return Path(
-        os.environ.get("OPMCTL_STATE_DIR") or platformdirs.user_data_path("opmctl"), "keys.json"
-    )
+    return state_root() / "keys.json"
 
 
 def load_server_keys() -> ServerKeys:
@@ -95,15 +92,8 @@ def _read(path: Path) -> Json:
 
 
 def _write(path: Path, keys: Settings) -> None:
-    """Readable by its owner alone, from the first byte."""
-    partial = path.with_name(f".{path.name}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        partial.unlink(missing_ok=True)
-        with open(
-            partial, "x", encoding="utf-8", opener=lambda p, flags: os.open(p, flags, 0o600)
-        ) as file:
-            json.dump(keys.model_dump(), file, indent=2)
-        partial.replace(path)
+        write_json(path, keys.model_dump(), _OWNER_ONLY)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}.") from None
