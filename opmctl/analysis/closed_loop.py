@@ -24,7 +24,7 @@ from opmctl.nulling.calibration import Calibration
 from opmctl.nulling.controller import AT_REST
 from opmctl.recording.base import Recording
 from opmctl.rig.schema import Rig
-from opmctl.rig.terms import TERMS
+from opmctl.rig.wiring import coil_terms
 
 _BLOCK_S = 0.1
 
@@ -54,9 +54,7 @@ class ClosedLoop:
             update={"daq": daq, "sensors": references, "triggers": [], "gradiometers": []}
         )
         strengths = [self._room.strengths.get(coil.term, coil.strength) for coil in rig.coils]
-        self._coil_terms = (
-            np.eye(len(TERMS))[:, [TERMS.index(c.term) for c in rig.coils]] * strengths
-        )
+        self._coil_terms = coil_terms(rig, strengths)
         self._lab = replay_lab(self.rig, strengths)
         self._at_start = self._room.terms(0, 1)
         self._lab.room.disturbance = self._at_start[0][:, 0]

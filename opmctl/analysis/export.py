@@ -8,12 +8,11 @@ import unicodedata
 from pathlib import Path
 
 from opmctl.common.errors import InputError, need
-from opmctl.recording.base import Progress, Recording
+from opmctl.recording.base import Progress, Recording, chunk_size
 from opmctl.recording.manifest import Label
 from opmctl.recording.readers.own import OwnRecording
 
 SPLIT_SIZE = "2GB"  # all that FIF can address
-_BUFFER_VALUES = 2**19
 
 
 def export_fif(recording: Recording, out: Path, progress: Progress | None = None) -> Path:
@@ -32,7 +31,7 @@ def export_fif(recording: Recording, out: Path, progress: Progress | None = None
         path = next(path for path in paths if not path.exists())
         # Written aside, so that an export that is interrupted cannot pass for a whole one.
         with tempfile.TemporaryDirectory(dir=out, prefix=".export-") as aside:
-            seconds = min(_BUFFER_VALUES / len(layout.channels) / layout.sfreq, 1.0)
+            seconds = min(chunk_size(len(layout.channels)) / layout.sfreq, 1.0)
             LazyRaw(recording, progress).save(
                 Path(aside, path.name),
                 buffer_size_sec=seconds,

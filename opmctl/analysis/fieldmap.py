@@ -10,6 +10,7 @@ from opmctl.analysis.as_recorded import as_recorded
 from opmctl.common.data import MILLI, NANO, PICO, Array, Json
 from opmctl.common.errors import InputError, suggest
 from opmctl.common.motion import Motion
+from opmctl.common.stages import NULLED
 from opmctl.nulling.map_currents import correct, head_rms
 from opmctl.nulling.map_data import bin_size, map_from
 from opmctl.recording import spans
@@ -106,7 +107,7 @@ def map_recording(recording: Recording, motion: Motion, motion_start: float = 0.
 
 
 def _steady(recording: Recording) -> spans.Span:
-    states = ["hold", "track", "replay"]
+    states = [*NULLED, "replay"]
     span = spans.longest_in_states(recording, states) or spans.longest_in_states(
         recording, ["off", "manual"]
     )

@@ -6,6 +6,7 @@ from scipy.signal import bilinear, lfilter, lfilter_zi
 from opmctl.common.data import Array, Channel
 from opmctl.common.errors import InputError
 from opmctl.common.geometry import HELMET_TO_ROOM, head_centre
+from opmctl.common.stages import NULLED
 from opmctl.nulling.calibration import Calibration
 from opmctl.recording import spans
 from opmctl.recording.base import Recording, bad_channels
@@ -42,7 +43,7 @@ class RecoveredRoom:
         self._coil_rows: list[int] = []
         self._coil_terms = np.zeros((len(TERMS), 0))
         bad = bad_channels(recording)
-        steady = ["hold", "track", "manual", "replay"]
+        steady = [*NULLED, "manual", "replay"]
         if rig and calibration and calibration.suits(rig) and layout.picks("coil"):
             self._from_calibration(rig, calibration, bad)
         else:

@@ -8,6 +8,7 @@ import numpy as np
 from opmctl.common.data import Array, Block
 from opmctl.common.errors import InputError
 from opmctl.common.noise import flat_and_noisy, floors_of, power_density
+from opmctl.common.stages import NULLED
 from opmctl.recording import spans
 from opmctl.recording.base import Progress, Recording
 from opmctl.signal.triggers import TriggerEdges
@@ -34,7 +35,7 @@ def survey(recording: Recording, progress: Progress | None = None) -> Survey:
     layout, total = recording.layout, recording.n_samples
     if total < 16:
         raise InputError("The recording is too short to report on.")
-    span = spans.longest_in_states(recording, ["hold", "track", "replay"]) or spans.Span(0, total)
+    span = spans.longest_in_states(recording, [*NULLED, "replay"]) or spans.Span(0, total)
     sensors, names = layout.picks("meg", "ref"), layout.names("meg", "ref")
     limits = np.array([layout.channels[row].limit or np.inf for row in sensors])[:, None]
     size = min(round(layout.sfreq), total)

@@ -6,6 +6,7 @@ import numpy as np
 
 from opmctl.analysis.survey import Survey
 from opmctl.common.data import FEMTO, Json
+from opmctl.common.stages import NULLED
 from opmctl.recording.base import Recording
 
 
@@ -42,7 +43,7 @@ def judge(recording: Recording, facts: Json, seen: Survey) -> Verdict:
     if (working := (seen.span.stop - seen.span.start) / recording.n_samples) < 0.99:
         say(working < 0.25, f"The room was nulled for only {_percent(working)} of the recording.")
     states = {event.details["state"] for event in recording.events if event.kind == "state"}
-    if layout.picks("coil") and states and not states & {"hold", "track", "replay"}:
+    if layout.picks("coil") and states and not states & {*NULLED, "replay"}:
         say(False, "The room was never nulled.")
     if poor := [name for name in layout.names("meg") if name in (*bad, *seen.flat, *seen.noisy)]:
         say(

@@ -26,7 +26,7 @@ def simulate(
         typer.Option(metavar="FILE", help="Use every channel of this table as the scalp sensors."),
     ] = None,
     helmet_units: Annotated[
-        Literal["m", "cm", "mm"] | None, typer.Option(help="Where the table leaves it unclear.")
+        options.Unit | None, typer.Option(help="Where the table leaves it unclear.")
     ] = None,
     motion: options.MotionFile = None,
     rigid_body: options.RigidBody = None,

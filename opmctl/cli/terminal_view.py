@@ -11,7 +11,7 @@ from rich.text import Text
 from opmctl.cli.output import printable, some_of
 from opmctl.cli.remote import residuals_line
 from opmctl.common.data import MILLI, Json
-from opmctl.common.stages import in_words
+from opmctl.common.stages import NULLED, in_words
 from opmctl.stream.client import Client
 
 _BAR_WIDTH = 28
@@ -46,7 +46,7 @@ def _print_lines(statuses: Iterator[Json]) -> None:
 
 def render(info: Json, status: Json, port: int) -> RenderableType:
     state: str = status["state"]
-    stage = Text(in_words(state), "bold green" if state in ("hold", "track") else "bold")
+    stage = Text(in_words(state), "bold green" if state in NULLED else "bold")
     if status["progress"]:
         stage.append(f"  {status['progress']:.0%}")
     seconds = status["samples"] / status["sfreq"]

@@ -71,9 +71,7 @@ def calibrate_sensors(session: Session) -> SensorFit:
     dead = ~(gains > 0.3)
 
     gradients = [term for term in columns if is_gradient(term)]
-    slopes = (term_fields(np.eye(3)) - term_fields(np.zeros(3)))[
-        ..., [TERMS.index(t) for t in gradients]
-    ]
+    slopes = term_fields(np.eye(3), gradients) - term_fields(np.zeros(3), gradients)
     levers = np.einsum("ci,jik->ckj", vectors * ~dead[:, None], slopes)  # response per metre
     sensors = np.array([channel.sensor_index for channel in channels])
     known = np.array([channel.position for channel in channels if channel.is_reference])

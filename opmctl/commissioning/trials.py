@@ -9,12 +9,12 @@ from opmctl.commissioning.findings import Finding
 from opmctl.commissioning.session import Operator, Session, nulled
 from opmctl.common.data import FEMTO, MILLI, NANO
 from opmctl.common.errors import OpmctlError
+from opmctl.common.noise import floors_of
 from opmctl.daemon.loop import Loop
 from opmctl.nulling.calibration import Calibration
 from opmctl.rig.wiring import reference_patterns
 
 _NOISE_S = 6.0
-_NOISE_BAND_HZ = (10, 100)
 _NOISY, _DEAD = 30 * FEMTO, 3 * FEMTO
 _STEP_S = 0.1
 _STEPS = 10
@@ -57,7 +57,7 @@ def _responses(loop: Loop, calibration: Calibration) -> Iterator[Finding]:
 def _delay(trial: Session, calibration: Calibration) -> Finding:
     """From a write to half of the references' response, averaged over several steps."""
     loop, coil, pattern = trial.loop, trial.loop.rig.coils[0], calibration.matrix[:, 0]
-    sfreq, period = loop.layout.sfreq, loop.rig.block_size / loop.layout.sfreq
+    sfreq, period = loop.layout.sfreq, trial.period
     start = loop.controller.currents[0] / MILLI
     # Small enough to pass the slew limit in one write.
     step = min(0.2 * NANO / np.abs(pattern).max() / MILLI, 0.9 * coil.slew_mA_per_s * period)
@@ -100,8 +100,7 @@ def _noise(trial: Session) -> Iterator[Finding]:
     trial.run(0.5)
     data = trial.run(_NOISE_S)[layout.picks("meg", "ref")]
     hertz, power = welch(data, layout.sfreq, nperseg=round(layout.sfreq))
-    band = (hertz >= _NOISE_BAND_HZ[0]) & (hertz <= _NOISE_BAND_HZ[1])
-    floors = np.sqrt(np.median(power[:, band], axis=1))  # the median passes over the mains
+    floors = np.sqrt(floors_of(hertz, power))
     for name, floor in zip(layout.names("meg", "ref"), floors, strict=True):
         text = f"{name}: {floor / FEMTO:.1f} fT per root hertz."
         if not floor > _DEAD:

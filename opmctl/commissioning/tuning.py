@@ -9,7 +9,7 @@ from opmctl.commissioning.session import Session, phasors
 from opmctl.common.data import MILLI, PICO, Array
 from opmctl.common.errors import OpmctlError
 from opmctl.common.geometry import head_points
-from opmctl.rig.terms import TERMS, term_fields
+from opmctl.rig.terms import term_fields
 from opmctl.rig.wiring import reference_patterns
 
 NOISE_BAND_HZ = (13, 80)
@@ -135,7 +135,7 @@ def _spectra(session: Session) -> tuple[Array, Array, Array]:
 def _added_noise(session: Session, floors: Array, sensitivity: Array, hertz: Array) -> Array:
     """The references' own noise, which the loop copies to the head, and the outputs' steps."""
     rig, matrix = session.loop.rig, session.matrix
-    terms = term_fields(head_points())[..., [TERMS.index(coil.term) for coil in rig.coils]]
+    terms = term_fields(head_points(), [coil.term for coil in rig.coils])
     at_head = (terms @ np.linalg.pinv(reference_patterns(rig)) @ matrix).reshape(-1, len(rig.coils))
     copied = np.mean((at_head @ np.linalg.pinv(matrix)) ** 2 @ floors**2)
     steps = np.array([(c.fine or c).mA_per_V * MILLI * rig.daq.step_volts for c in rig.coils])

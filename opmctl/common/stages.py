@@ -2,6 +2,7 @@
 
 from opmctl.common.data import Json
 
+NULLED = ("hold", "track")
 RESTING = ("off", "hold", "track", "manual", "fault")
 
 _WORDS = {

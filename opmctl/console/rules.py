@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from opmctl.common.data import Json
-from opmctl.common.stages import RESTING, in_words
+from opmctl.common.stages import NULLED, RESTING, in_words
 
 Tone = Literal["good", "warn", "bad", "idle"]
 
@@ -62,7 +62,7 @@ def why_not(action: str, info: Json, status: Json | None) -> str | None:
     if action == "sensors" and not {"cold", "failed"} & set(status["sensors"].values()):
         by_hand = set(status["sensors"].values()) == {"manual"}
         return "Start them in their own program." if by_hand else "They are running."
-    if action == "map" and state not in ("hold", "track"):
+    if action == "map" and state not in NULLED:
         return "Null the room first."
     if action in ("hold", "track"):
         if state in ("off", "fault"):
@@ -89,7 +89,7 @@ def field_verdict(info: Json, status: Json) -> Verdict:
         return Verdict("warn", "YOUR TURN" if state == "waiting" else "WORKING", stage)
     if not info["coils"]:
         return Verdict("idle", "NO COILS", "This rig only acquires")
-    if state not in ("hold", "track"):
+    if state not in NULLED:
         return Verdict("bad", "NOT NULLED", stage)
     rows = residuals(info, status)
     if any(value is None for _, value, _ in rows):

@@ -17,7 +17,7 @@ from opmctl.nulling.calibration import Calibration
 from opmctl.nulling.controller import Controller
 from opmctl.nulling.outputs import Splitter
 from opmctl.rig.schema import Rig
-from opmctl.rig.wiring import layout_of, sensor_channels
+from opmctl.rig.wiring import layout_of, reference_rows, sensor_channels
 
 _RETRY_S = 0.25
 
@@ -128,10 +128,9 @@ class Loop:
         self.rig = rig
         self.layout = layout_of(rig, self._daq.sfreq, self._daq.input_ranges)
         self._gains = tuple(sensor.gain for sensor in rig.sensors)
-        channels = sensor_channels(rig)
-        scales = [channel.volts_per_tesla for channel in channels]
+        scales = [channel.volts_per_tesla for channel in sensor_channels(rig)]
         self._si_per_volt = 1 / np.array(scales + [1.0] * len(rig.triggers))[:, None]
-        self._reference_rows = rows = np.flatnonzero([channel.is_reference for channel in channels])
+        self._reference_rows = rows = reference_rows(rig)
         self._reference_scale = np.repeat(self._si_per_volt[rows], self._block_size, axis=1)
         self._limits = np.array([channel.limit for channel in self.layout.channels[: len(scales)]])
 

@@ -8,8 +8,7 @@ from pydantic import Field, model_validator
 from opmctl.common.data import MILLI, NANO, Array
 from opmctl.common.settings import Settings
 from opmctl.rig.schema import Rig
-from opmctl.rig.terms import TERMS
-from opmctl.rig.wiring import reference_channels, reference_patterns
+from opmctl.rig.wiring import coil_terms, reference_channels, reference_patterns
 
 FORMAT_VERSION = 1
 
@@ -65,4 +64,4 @@ class Calibration(Settings):
         """
         working = self.matrix.any(axis=1)
         strengths = np.diag(np.linalg.pinv(reference_patterns(rig)[working]) @ self.matrix[working])
-        return np.eye(len(TERMS))[:, [TERMS.index(coil.term) for coil in rig.coils]] * strengths
+        return coil_terms(rig, strengths)

@@ -69,7 +69,7 @@ class Splitter:
 
     def _hand_over(self, total: Array) -> None:
         fine = total - self._codes * self._step
-        self._handing_over |= np.abs(fine) > _START_HAND_OVER * self._range
+        self._handing_over |= np.abs(fine) > self._comfortable[self._coils]
         whole = np.trunc(np.abs(fine) / self._step)
         overflow = np.ceil((np.abs(fine) - _MOST * self._range) / self._step)
         moved = np.minimum(np.maximum(self._pace, overflow), whole)

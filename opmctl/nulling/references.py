@@ -8,7 +8,7 @@ from opmctl.common.data import PICO, Array, Mask
 from opmctl.common.sensors import SensorReport, SensorState
 from opmctl.nulling.masks import every
 from opmctl.rig.schema import Rig
-from opmctl.rig.wiring import sensor_channels
+from opmctl.rig.wiring import reference_rows, sensor_channels
 
 _STALE_S = 1.5
 _PROBATION_S = 1.0  # for which a dropped channel must look healthy before it is used again
@@ -25,7 +25,7 @@ class References:
 
     def __init__(self, rig: Rig, limits: Array) -> None:
         channels = sensor_channels(rig)
-        self.rows = np.flatnonzero([channel.is_reference for channel in channels])
+        self.rows = reference_rows(rig)
         self.names = [channels[row].name for row in self.rows]
         self._sensor_of = [channels[row].sensor_index for row in self.rows]
         self.sensors = sorted(set(self._sensor_of))

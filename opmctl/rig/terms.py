@@ -25,18 +25,17 @@ def is_gradient(term: str) -> bool:
     return term in _GRADIENTS
 
 
-def term_fields(points: Array) -> Array:
-    """(..., 3) -> (..., 3, 8): the field of one unit of each of `TERMS`."""
+def term_fields(points: Array, terms: Sequence[str] = TERMS) -> Array:
+    """(..., 3) -> (..., 3, terms): the field of one unit of each."""
     fields = [
         points @ np.array(_GRADIENTS[term])
         if is_gradient(term)
         else np.zeros_like(points) + _FIELDS[term]
         for term in TERMS
     ]
-    return np.stack(fields, axis=-1)
+    return np.stack(fields, axis=-1)[..., [TERMS.index(term) for term in terms]]
 
 
 def term_patterns(terms: Sequence[str], positions: Array, directions: Array) -> Array:
     """(channels, terms): what each channel reads of one unit of each term."""
-    patterns = np.einsum("ci,cit->ct", directions, term_fields(positions))
-    return patterns[:, [TERMS.index(term) for term in terms]]
+    return np.einsum("ci,cit->ct", directions, term_fields(positions, terms))

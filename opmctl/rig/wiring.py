@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from opmctl.common.data import MILLI, USABLE_V, Array, Channel, Layout, Vector
 from opmctl.rig.schema import AxisLabel, Rig, Sensor
-from opmctl.rig.terms import term_patterns
+from opmctl.rig.terms import TERMS, term_patterns
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,10 @@ def reference_channels(rig: Rig) -> list[SensorChannel]:
     return [channel for channel in sensor_channels(rig) if channel.is_reference]
 
 
+def reference_rows(rig: Rig) -> NDArray[np.intp]:
+    return np.flatnonzero([channel.is_reference for channel in sensor_channels(rig)])
+
+
 def inputs(rig: Rig) -> list[Input]:
     sensors = [
         Input(channel.name, channel.sensor.axes[channel.label].input, rig.daq.sensor_range_V)
@@ -87,6 +92,11 @@ def reference_patterns(rig: Rig) -> Array:
         np.array([channel.position for channel in references]),
         np.array([channel.direction for channel in references]),
     )
+
+
+def coil_terms(rig: Rig, strengths: Array | Sequence[float]) -> Array:
+    """(8, coils): each coil's strength, in the row of its own term."""
+    return np.eye(len(TERMS))[:, [TERMS.index(coil.term) for coil in rig.coils]] * strengths
 
 
 def layout_of(rig: Rig, sfreq: float, input_ranges: Sequence[float]) -> Layout:
