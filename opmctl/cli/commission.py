@@ -85,6 +85,7 @@ def _examine(
     rig: "Rig", drive_coils: bool, sim: str | None, seed: int, data_dir: Path
 ) -> Iterator[Finding]:
     from opmctl.commissioning import checks
+    from opmctl.commissioning.disk_check import check_disk
     from opmctl.commissioning.trials import run_trials
     from opmctl.daemon.assemble import live_loop
 
@@ -93,7 +94,7 @@ def _examine(
     hardware = [] if sim else list(checks.check_hardware(rig))
     yield from hardware
     yield checks.check_rate(rig)
-    yield checks.check_disk(rig, data_dir)
+    yield check_disk(rig, data_dir)
     if drive_coils and any(f.outcome == "fail" and f.check != "serial" for f in hardware):
         yield Finding("coils", "warn", "Not driven: mend the failures above first.")
     elif drive_coils:

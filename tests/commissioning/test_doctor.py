@@ -4,7 +4,8 @@ import re
 import pytest
 
 from hardware_sim.ni.library import installed
-from opmctl.commissioning.checks import check_disk, check_hardware, check_rate
+from opmctl.commissioning.checks import check_hardware, check_rate
+from opmctl.commissioning.disk_check import check_disk
 from opmctl.commissioning.trials import run_trials
 from opmctl.daemon.loop import Loop
 from opmctl.rig.load import load_rig

@@ -1,0 +1,24 @@
+"""Whether the data folder can take a recording."""
+
+import tempfile
+from pathlib import Path
+
+from opmctl.commissioning.findings import Finding
+from opmctl.recording.disk import nearest_existing, seconds_left
+from opmctl.rig.schema import Rig
+from opmctl.rig.wiring import inputs
+
+
+def check_disk(rig: Rig, folder: Path) -> Finding:
+    folder = folder.expanduser().resolve()
+    try:
+        tempfile.TemporaryFile(dir=nearest_existing(folder)).close()
+        hours = seconds_left(folder, len(inputs(rig)) + len(rig.coils), rig.daq.rate_Hz) / 3600
+    except OSError as error:
+        return Finding(
+            "disk", "fail", f"Cannot write in {folder}: {error.strerror}. Use --data-dir."
+        )
+    room = f"{folder} has room for {hours:.1f} hours."
+    if hours < 2:
+        return Finding("disk", "fail" if hours < 0.25 else "warn", f"{room} Free some space.")
+    return Finding("disk", "ok", room)
