@@ -1,5 +1,5 @@
 """A stand-in for QuSpin's electronics, which speaks their bytes on a real serial device.
 
-QuSpin documents the commands and the status lines, but not the wording of its messages or how long
-things take. Those are invented here, so a driver must not depend on them.
+There are two dialects, since the firmware of only one generation is known: see `triaxial` and
+`talkative`. A driver has to work with both.
 """

@@ -11,6 +11,10 @@ import numpy as np
 from hardware_sim.basics import random_stream
 from hardware_sim.lab import Lab
 from hardware_sim.quspin.firmware import Firmware
+from hardware_sim.quspin.talkative import TalkativeFirmware
+from hardware_sim.quspin.triaxial import TriaxialFirmware
+
+DIALECTS: dict[str, type[Firmware]] = {"triaxial": TriaxialFirmware, "talkative": TalkativeFirmware}
 
 
 class Port:
@@ -19,6 +23,7 @@ class Port:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.silent = False
+        self.to_lose = bytearray()  # commands, each of which fails once to arrive
         self._ends: tuple[int, ...] = ()
         self.plug_in()
 
@@ -50,16 +55,25 @@ class Port:
 
 
 class Rack:
-    """Call `advance` whenever the lab's time has moved. With no `warm_up_s`, sensors start warm."""
+    """Sensors that were powered on earlier. Call `advance` whenever the lab's time has moved."""
 
     def __init__(
-        self, lab: Lab, folder: Path, warm_up_s: float = 8.0, garbled: float = 0.01
+        self,
+        lab: Lab,
+        folder: Path,
+        warm_up_s: float = 8.0,
+        garbled: float = 0.01,
+        dialect: str = "triaxial",
     ) -> None:
-        """`garbled` is the share of lines that arrive damaged."""
+        """With no `warm_up_s` they are warm. `garbled` is the share of lines that are damaged."""
         self._lab, self._garbled = lab, garbled
         self._rng = random_stream(lab.seed, "serial lines")
         self.ports = [Port(folder / f"ttyQ{index}") for index in range(len(lab.equipment.sensors))]
-        self.modules = [Firmware(lab, index, warm_up_s) for index in range(len(self.ports))]
+        self.modules = [
+            DIALECTS[dialect](lab, index, warm_up_s) for index in range(len(self.ports))
+        ]
+        for module in self.modules:
+            module.forget_unsent()
         self._unsent = [b""] * len(self.ports)
         self._reports = 0
 
@@ -69,12 +83,13 @@ class Rack:
         self._reports = onboard.reading_count
         for index, (port, module) in enumerate(zip(self.ports, self.modules, strict=True)):
             for command in port.read():
-                module.obey(bytes([command]))
+                if command in port.to_lose:
+                    port.to_lose.remove(command)
+                else:
+                    module.obey(bytes([command]))
             data, self._unsent[index] = self._unsent[index], b""
-            if readings is not None:
-                data += b"".join(
-                    self._damage(line + b"\r\n") for line in module.report(readings[index])
-                )
+            if lines := module.advance(None if readings is None else readings[index]):
+                data += b"".join(self._damage(line + b"\r\n") for line in lines)
                 # USB hands bytes over in packets that know nothing of lines.
                 cut = int(self._rng.integers(len(data) + 1))
                 data, self._unsent[index] = data[:cut], data[cut:]

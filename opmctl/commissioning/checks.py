@@ -1,5 +1,6 @@
 """Checks that leave the coils and the sensors as they are."""
 
+import contextlib
 import time
 from collections.abc import Callable, Iterator
 
@@ -7,7 +8,9 @@ from opmctl.commissioning.daq_checks import check_acquisition, check_ni
 from opmctl.commissioning.findings import Finding
 from opmctl.commissioning.serial_checks import check_serial
 from opmctl.common.errors import OpmctlError
-from opmctl.daemon.assemble import claim
+from opmctl.daemon.assemble import claim, log_folder
+from opmctl.devices.device_log import DeviceLog
+from opmctl.devices.quspin.traffic import Traffic
 from opmctl.rig.schema import Rig
 
 MODULATION_HZ = 923.0
@@ -16,12 +19,12 @@ _SIGNAL_BAND_HZ = 130.0
 
 def check_hardware(rig: Rig, sleep: Callable[[float], None] = time.sleep) -> Iterator[Finding]:
     try:
-        with claim(rig) as memory:
+        with claim(rig) as memory, contextlib.closing(DeviceLog(log_folder(rig))) as log:
             wiring = list(check_ni(rig)) if rig.daq.backend.casefold() == "ni" else []
             yield from wiring
             if all(finding.outcome != "fail" for finding in wiring):
                 yield from check_acquisition(rig, lambda: memory.note(memory.volts * 0, False))
-            yield from check_serial(rig, sleep)
+            yield from check_serial(rig, sleep, Traffic(log.serial.add, time.monotonic))
     except OpmctlError as error:
         yield Finding("rig", "fail", str(error))
 

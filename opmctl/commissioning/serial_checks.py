@@ -1,18 +1,23 @@
-"""What the sensors say on their serial ports."""
+"""What the sensors say on their serial ports. Nothing is sent that could disturb one."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+
+import serial
 
 from opmctl.commissioning.findings import Finding
 from opmctl.common.errors import OpmctlError
-from opmctl.devices.quspin import lines
+from opmctl.devices.quspin import lines, messages
 from opmctl.devices.quspin.ports import open_port
+from opmctl.devices.quspin.sensor import LONGEST_PAUSE_S
+from opmctl.devices.quspin.status import Status, master_problem
+from opmctl.devices.quspin.traffic import Traffic
 from opmctl.rig.schema import Rig
 
-_LISTEN_S = 1.0
+_READ_INTERVAL_S = 0.25
 
 
-def check_serial(rig: Rig, sleep: Callable[[float], None]) -> Iterator[Finding]:
+def check_serial(rig: Rig, sleep: Callable[[float], None], traffic: Traffic) -> Iterator[Finding]:
     if manual := [sensor.name for sensor in rig.sensors if not sensor.serial_port]:
         message = (
             f"{len(manual)} sensors have no serial_port, so you will be asked to zero them by hand."
@@ -23,24 +28,44 @@ def check_serial(rig: Rig, sleep: Callable[[float], None]) -> Iterator[Finding]:
         for sensor in rig.sensors:
             try:
                 if sensor.serial_port:
-                    ports[sensor.name] = stack.enter_context(open_port(sensor.serial_port))
-                    ports[sensor.name].write(lines.STREAM_OFF)
+                    port = stack.enter_context(open_port(sensor.serial_port))
+                    port.write(lines.STREAM_OFF)
+                    traffic.opened(sensor.name)
+                    traffic.note(sensor.name, sent=lines.STREAM_OFF.decode())
+                    ports[sensor.name] = port
             except (OpmctlError, OSError) as error:
                 yield Finding("serial", "fail", f"Sensor {sensor.name} {error}")
-        if not ports:
-            return
-        sleep(_LISTEN_S)
-        heard = 0
+        if ports:
+            yield from _listen(ports, len(rig.sensors), sleep, traffic)
+
+
+def _listen(
+    ports: Mapping[str, serial.Serial],
+    n_sensors: int,
+    sleep: Callable[[float], None],
+    traffic: Traffic,
+) -> Iterator[Finding]:
+    statuses = {name: Status(0.0) for name in ports}
+    faults: dict[tuple[str, str], None] = {}
+    waited = 0.0
+    while waited < LONGEST_PAUSE_S and any(s.master_light is None for s in statuses.values()):
+        sleep(_READ_INTERVAL_S)
+        waited += _READ_INTERVAL_S
         for name, port in ports.items():
             with contextlib.suppress(OSError):
-                if any(
-                    isinstance(x, lines.Indicator) for x in lines.Parser().feed(port.read(65536))
-                ):
-                    heard += 1
-                    continue
-            message = (
-                f"Sensor {name} says nothing on {port.name}. Check its power, and the port's name."
-            )
-            yield Finding("serial", "fail", message)
-        if heard:
-            yield Finding("serial", "ok", f"{heard} sensors answer.")
+                traffic.received(name, data := port.read(65536))
+                for line in statuses[name].feed(data, waited):
+                    if isinstance(line, lines.Message) and messages.FAULT.search(line.text):
+                        faults[name, line.text] = None
+
+    for name, text in faults:
+        yield Finding("serial", "fail", f'Sensor {name} reports "{text}".')
+    heard = {name: status for name, status in statuses.items() if status.heard_at}
+    for name in (name for name in ports if name not in heard):
+        mend = "Check its power, and the port's name."
+        yield Finding("serial", "fail", f"Sensor {name} says nothing on {ports[name].name}. {mend}")
+    if heard:
+        locked = sum(bool(status.light(lines.LASER_LOCK)) for status in heard.values())
+        yield Finding("serial", "ok", f"{len(heard)} sensors answer, of which {locked} are warm.")
+    if problem := master_problem(heard, n_sensors):
+        yield Finding("serial", "fail", problem)

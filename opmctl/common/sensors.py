@@ -34,6 +34,10 @@ class SensorReport:
     # Tesla that the on-board coils apply, one per sensor channel; NaN where nothing is new.
     applied: Array
     warmth: float = 1.0  # the share of laser and temperature locks that have been reached
-    problems: Mapping[int, str] = field(
-        default_factory=dict
-    )  # by sensor: why it failed, or a doubt
+    # By sensor: why it failed, or a doubt.
+    problems: Mapping[int, str] = field(default_factory=dict)
+    # By sensor: why its analogue output is not to be believed, although it has not failed.
+    unreliable: Mapping[int, str] = field(default_factory=dict)
+    pending: frozenset[int] = frozenset()  # yet to start or stop zeroing, whatever their state
+    alarm: str | None = None  # about the sensors as a whole
+    notices: tuple[str, ...] = ()  # for the log; each comes in one report only

@@ -15,6 +15,10 @@ from opmctl.devices.backends import open_hardware
 from opmctl.rig.schema import Rig
 
 
+def log_folder(rig: Rig) -> Path:
+    return state_folder(rig) / "logs"
+
+
 @contextlib.contextmanager
 def claim(rig: Rig, from_zero: bool = False) -> Iterator[LastOutputs]:
     """Sole use of a rig's hardware. The system lets go of the lock if this process dies."""
@@ -49,7 +53,7 @@ def live_loop(
     """On the rig's own hardware, unless a scenario is named. Each simulated room is a new one."""
     calibration = load_calibration(calibration_path, rig) if calibration_path else None
     if scenario_name is None:
-        with claim(rig, from_zero) as memory, contextlib.closing(open_hardware(rig)) as devices:
+        with claim(rig, from_zero) as memory, open_hardware(rig, log_folder(rig)) as devices:
             yield Loop(rig, devices, calibration, memory=memory)
     else:
         scenario = simulated.load_scenario(scenario_name)

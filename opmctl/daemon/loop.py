@@ -36,6 +36,7 @@ class Loop:
     ) -> None:
         """`sleep` passes the time while the sample clock is not running."""
         self._daq, self._sensors = devices.daq, devices.sensors
+        self._log_error = devices.log_error
         self._memory, self._sleep = memory, sleep
         self._block_size = rig.block_size
         self._splitter = Splitter(rig, rig.block_size / self._daq.sfreq)
@@ -82,6 +83,7 @@ class Loop:
             finally:  # the coils do not wait for hundreds of scalp channels to be converted
                 block = self._block(first, volts, flowing)
         except DeviceLost as error:
+            self._log_error(str(error))
             if self._lost:
                 self._sleep(_RETRY_S)
             else:

@@ -1,9 +1,13 @@
 """Finds the backend that a rig file names. Other packages add theirs as entry points."""
 
+import contextlib
+from collections.abc import Iterator
 from importlib.metadata import entry_points
+from pathlib import Path
 
 from opmctl.common.errors import DeviceError, InputError, suggest
 from opmctl.devices.base import Daq, Devices
+from opmctl.devices.device_log import DeviceLog
 from opmctl.devices.quspin.driver import QuSpin
 from opmctl.rig.schema import Rig
 
@@ -27,7 +31,14 @@ def open_daq(rig: Rig) -> Daq:
     return factory(rig)
 
 
-def open_hardware(rig: Rig) -> Devices:
-    daq, sensors = open_daq(rig), QuSpin(rig)
-    sensors.run_in_thread()
-    return Devices(daq, sensors)
+@contextlib.contextmanager
+def open_hardware(rig: Rig, log_folder: Path) -> Iterator[Devices]:
+    with contextlib.closing(DeviceLog(log_folder)) as log:
+        try:
+            daq, sensors = open_daq(rig), QuSpin(rig, device_log=log)
+            sensors.run_in_thread()
+            with contextlib.closing(Devices(daq, sensors, log.error)) as devices:
+                yield devices
+        except DeviceError as error:
+            log.error(str(error))
+            raise

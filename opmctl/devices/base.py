@@ -1,6 +1,6 @@
 """The interfaces that drivers implement."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -58,6 +58,7 @@ class SensorControl(Protocol):
 class Devices:
     daq: Daq
     sensors: SensorControl
+    log_error: Callable[[str], None] = lambda text: None  # for a report to the maintainers
 
     def close(self) -> None:
         try:

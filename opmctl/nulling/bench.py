@@ -157,6 +157,15 @@ class Bench:
         if not self.references_by_hand:
             self.references.begin_zeroing()
 
+    def await_zeroing(self) -> Stage[None]:
+        """Until the sensors have confirmed it: before that they give no readings."""
+        yield from self.wait(2 * self.period)  # until the request has gone and a report has come
+        if self.roster.pending:
+            while self.roster.pending:
+                yield
+            if not self.references_by_hand:
+                self.references.begin_zeroing()
+
     def coil_names(self, indices: Sequence[int]) -> str:
         *others, last = [self.rig.coils[index].name for index in indices]
         return f"{', '.join(others)} and {last}" if others else last

@@ -91,6 +91,7 @@ class Controller:
         """The checks that bear only on later blocks. Call it once the coils have been written."""
         if self._unfinished:
             self._unfinished = next(self._stage, None)
+        self.roster.mark_bad(self.state in AT_REST, self.nulled)
         self._bench.report_unusable()
         self.references.check_flatness()
 
@@ -235,6 +236,7 @@ class Controller:
         self._bench.answer(nanotesla)
 
     def leave_out(self, channels: Collection[str]) -> None:
+        self.roster.marked_by_operator = channels
         self.references.bar("marked bad", channels)
 
     def require_rest(self) -> None:

@@ -83,6 +83,7 @@ def _probe(
     """Add each of `steps` to the currents, then take it away. Returns what `fit_response` takes."""
     bench.enter(state)
     start = bench.gate.currents
+    yield from bench.await_zeroing()
     yield from bench.wait(2 * bench.lag)
     yield from bench.next_reading()
     schedule = [sign * step for step in steps for sign in (1, -1)]

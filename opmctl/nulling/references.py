@@ -48,6 +48,7 @@ class References:
         self._review_at = 0.0  # when `usable` may next change
         self._counted = np.ones(n)  # `usable` as numbers, which multiply faster
         self._barred: dict[str, Mask] = {}  # by reason: out until that reason is lifted
+        self._unreliable: list[str] = []
 
     def set_limits(self, limits: Array) -> None:
         self.limits = limits[self.rows]
@@ -56,12 +57,13 @@ class References:
     def begin_zeroing(self) -> None:
         self._zeroing = True
         self._waiting[:], self._heard[:], self._dropped_until[:] = True, self._time, 0
-        self._review_at = 0.0
+        self._bar_unreliable()
 
     def end_zeroing(self, baseline: Array) -> None:
         self._zeroing = False
         self.baseline = baseline
         self._window_end = self._time + _FLAT_WINDOW_S
+        self._bar_unreliable()
 
     def bar(self, reason: str, names: Collection[str]) -> None:
         """Leave out just these channels for `reason`, until told otherwise."""
@@ -83,8 +85,10 @@ class References:
         self._time = time
         self.new_reading = None
         if report is not None:
-            pairs = zip(self.names, self._sensor_of, strict=True)
+            pairs = list(zip(self.names, self._sensor_of, strict=True))
             self.bar("failed", [n for n, s in pairs if report.states[s] == SensorState.FAILED])
+            self._unreliable = [n for n, s in pairs if s in report.unreliable]
+            self._bar_unreliable()
         if self._zeroing:
             self._observe_readings(report)
         elif self.baseline is not None:
@@ -101,6 +105,10 @@ class References:
             self._drop(self._high < self._low + _FLAT, "flat")
             self._high[:], self._low[:] = -np.inf, np.inf
             self._window_end = self._time + _FLAT_WINDOW_S
+
+    def _bar_unreliable(self) -> None:
+        """Field-zero readings owe nothing to the gain or the calibration, so they still count."""
+        self.bar("scale not known", [] if self._zeroing else self._unreliable)
 
     def _observe_readings(self, report: SensorReport | None) -> None:
         if report is not None:

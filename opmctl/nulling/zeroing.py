@@ -11,12 +11,13 @@ from opmctl.nulling.bench import Bench, NullingFailed, Stage, State
 _WINDOW = 4  # readings, about half a second
 _STEADY = 0.1 * NANO  # from one window to the next
 _PATIENCE_S = 5.0
-_CALIBRATION_TIMEOUT_S = 60.0
+_CALIBRATION_TIMEOUT_S = 240.0  # a driver gives up on one sensor long before this
 
 
 def zero_and_calibrate(bench: Bench, lags: float) -> Stage[None]:
     """The sensors are already zeroing. Give them at least `lags` more of their lag to settle."""
     bench.enter(State.ZEROING)
+    yield from bench.await_zeroing()
     start, seconds = bench.time, lags * bench.lag
     readings: deque[Array] = deque(maxlen=2 * _WINDOW)
     # Only the references can show steadiness: a worn sensor's field follows the head.

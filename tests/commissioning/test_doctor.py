@@ -21,11 +21,11 @@ def said(findings, outcome, check=None):
     )
 
 
-def examine(tmp_path, rig=None, meddle=lambda rack: None, product="cDAQ-9189"):
+def examine(tmp_path, rig=None, meddle=lambda rack: None, product="cDAQ-9189", **options):
     chassis = chassis_for(load_rig("ni-example"), product=product)
     with (
         installed(chassis),
-        rack_on(chassis, rig or load_rig("ni-example"), tmp_path) as (rack, rig),
+        rack_on(chassis, rig or load_rig("ni-example"), tmp_path, **options) as (rack, rig),
     ):
         meddle(rack)
         findings = list(check_hardware(rig, chassis.let_pass))
@@ -120,3 +120,16 @@ def test_without_the_driver_it_says_so_and_drives_nothing():
     messages = {finding["check"]: finding["message"] for finding in result["findings"]}
     assert not result["ok"] and "NI-DAQmx is missing. Install" in messages["driver"]
     assert "Not driven" in messages["coils"]
+
+
+def test_two_masters_and_the_firmwares_faults_fail_and_a_busy_sensor_does_not(tmp_path):
+    def meddle(rack):
+        rack.modules[5].master = True
+        rack.modules[6].dark = True
+        for module in rack.modules[6:8]:
+            module.obey(b">")
+            module.received = b""
+
+    failures = said(examine(tmp_path, meddle=meddle, garbled=0), "fail").splitlines()
+    assert len(failures) == 3 and 'S07 reports "No light detected on PD1"' in failures[0]
+    assert "S01, S06 are each set as master" in failures[2]

@@ -5,13 +5,12 @@ import pytest
 
 from opmctl.common.sensors import SensorAction, SensorState
 from opmctl.devices.simulated import build_lab, simulated_devices
-from opmctl.rig.load import load_rig
-from tests.support.hardware import on_ni_and_quspin
+from tests.support.hardware import on_ni_and_quspin, small_rig
 from tests.support.rooms import scenario
 
-RIG = load_rig("ni-example")
+RIG = small_rig()
 EVERYONE = range(len(RIG.sensors))
-R1_ALONG_X = 14
+R1, R1_ALONG_X, N_CHANNELS = 3, 4, 11
 
 
 class Driver:
@@ -22,29 +21,41 @@ class Driver:
     def run(self, seconds):
         """Returns the volts, and the mean of the last second's field-zero readings."""
         blocks, readings = [], []
-        for _ in range(round(seconds * 200)):
+        for _ in range(round(seconds * 100)):
             blocks.append(self.daq.read()[1])
             if report := self.sensors.poll():
                 self.report = report
                 readings.append((len(blocks), report.applied))
-        recent = [applied for at, applied in readings if at > len(blocks) - 200]
+        recent = [applied for at, applied in readings if at > len(blocks) - 100]
         return np.hstack(blocks), np.ma.masked_invalid(recent).mean(axis=0).tolist()
 
     def ask(self, action, state):
         self.sensors.send(action, EVERYONE)
-        assert set(self.sensors.poll().states) == {state}
+        self.report = self.sensors.poll()
+        assert set(self.report.states) == {state}
+
+    def until(self, condition):
+        for _ in range(150):
+            self.run(0.2)
+            if condition(self.report):
+                return
+        pytest.fail(f"still {self.report}")
+
+    def until_ready(self):
+        self.until(lambda report: set(report.states) == {SensorState.READY})
 
     def prepare(self):
         self.ask(SensorAction.START_ZEROING, SensorState.ZEROING)
+        self.until(lambda report: not report.pending)
         applied = self.run(6)[1]
         self.ask(SensorAction.STOP_ZEROING, SensorState.READY)
         self.ask(SensorAction.CALIBRATE, SensorState.CALIBRATING)
-        self.run(4)
-        assert set(self.report.states) == {SensorState.READY} and not self.report.problems
+        self.until_ready()
+        assert not (self.report.problems or self.report.unreliable or self.report.alarm)
         return applied
 
 
-@pytest.fixture(params=["simulator", "ni and quspin"])
+@pytest.fixture(params=["simulator", "triaxial", "talkative"])
 def driver(request, tmp_path):
     if request.param == "simulator":
         lab = build_lab(RIG, scenario(), 1)
@@ -53,17 +64,17 @@ def driver(request, tmp_path):
         driver.run(0.5)
         yield driver
     else:
-        with on_ni_and_quspin(tmp_path, warm_up_s=1) as run:
+        with on_ni_and_quspin(tmp_path, RIG, warm_up_s=1, dialect=request.param) as run:
             driver = Driver(run.devices, run.lab)
             driver.sensors.send(SensorAction.START, EVERYONE)
-            driver.run(2)
+            driver.until_ready()
             yield driver
 
 
 def test_blocks_are_numbered_without_gaps_and_are_the_callers_to_keep(driver):
     (first, one), (second, two) = driver.daq.read(), driver.daq.read()
-    assert one.shape == (len(driver.daq.input_ranges), RIG.block_size) == (23, 5)
-    assert second == first + 5 and one.dtype == np.float64 and not np.shares_memory(one, two)
+    assert one.shape == (len(driver.daq.input_ranges), RIG.block_size) == (13, 10)
+    assert second == first + 10 and one.dtype == np.float64 and not np.shares_memory(one, two)
     assert driver.daq.sfreq == 1000
 
 
@@ -84,23 +95,24 @@ def test_outputs_reach_their_own_coils_hold_and_outlast_closing(driver):
 
 def test_zeroing_reports_the_opposing_field_and_brings_the_output_to_zero(driver):
     assert set(driver.report.states) == {SensorState.READY}
-    assert np.array(driver.prepare()[13:15]) * 1e9 == pytest.approx([-8, -23.5], abs=1.5)
-    assert np.abs(driver.run(0.2)[0][:21]).max() < 0.3
+    assert np.array(driver.prepare()[3:5]) * 1e9 == pytest.approx([-8, -23.5], abs=1.5)
+    assert np.abs(driver.run(0.2)[0][:N_CHANNELS]).max() < 0.3
 
 
 def test_starting_a_running_sensor_does_not_disturb_it(driver):
     driver.prepare()
     driver.ask(SensorAction.START, SensorState.READY)
-    assert np.abs(driver.run(0.5)[0][:21]).max() < 0.3
+    assert np.abs(driver.run(0.5)[0][:N_CHANNELS]).max() < 0.3
 
 
-@pytest.mark.parametrize("gain, volts_per_nT", [(0.33, 0.9), (1.0, 2.7), (3.0, 8.1)])
-def test_the_output_has_the_gain_that_is_reported(driver, gain, volts_per_nT):
+def test_the_output_has_the_gain_that_is_reported(driver):
     driver.prepare()
-    driver.sensors.set_gain(gain, [13])
-    before = driver.run(0.3)[0][R1_ALONG_X, -100:].mean()
-    driver.daq.write(np.array([0.05, 0, 0, 0, 0]))
-    after = driver.run(0.2)[0][R1_ALONG_X, -100:].mean()
-    nanotesla = driver.lab.coils.strengths[0] * 0.2e-3 * 1e9
-    assert (after - before) / nanotesla == pytest.approx(volts_per_nT, rel=0.1)
-    assert driver.report.gains[12:15] == (1, gain, 1)
+    for gain, volts_per_nT in (0.33, 0.9), (3.0, 8.1), (1.0, 2.7):
+        driver.daq.write(np.zeros(5))
+        driver.sensors.set_gain(gain, [R1])
+        driver.until(lambda report, gain=gain: report.gains[2:5] == (1, gain, 1))
+        before = driver.run(0.15)[0][R1_ALONG_X, -100:].mean()
+        driver.daq.write(np.array([0.05, 0, 0, 0, 0]))
+        after = driver.run(0.2)[0][R1_ALONG_X, -100:].mean()
+        nanotesla = driver.lab.coils.strengths[0] * 0.2e-3 * 1e9
+        assert (after - before) / nanotesla == pytest.approx(volts_per_nT, rel=0.1)

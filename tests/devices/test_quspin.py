@@ -1,125 +1,176 @@
-import itertools
+"""The whole loop, through the real `nidaqmx` and `pyserial`, on each dialect of firmware."""
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from hardware_sim.ni.library import installed
 from opmctl import Client
-from opmctl.common.sensors import SensorAction
 from opmctl.daemon.assemble import live_loop
-from opmctl.devices.quspin.lines import CoilField, Indicator, Message, Parser
-from opmctl.devices.quspin.sensor import Qzfm
 from opmctl.rig.load import load_rig
 from tests.support.daemons import serving, status_when
 from tests.support.files import read_with_mne
-from tests.support.hardware import chassis_for, drivers, on_ni_and_quspin, rack_on, stepper
-from tests.support.rooms import centre_nT, changed, stored_calibration
+from tests.support.hardware import (
+    both_dialects,
+    chassis_for,
+    drivers,
+    on_ni_and_quspin,
+    rack_on,
+    small_rig,
+    stepper,
+)
+from tests.support.rooms import centre_nT, stored_calibration
 
-STATUS = b"|21\r\n~0733582.50\r\n~0733582.50\r\n#Hello\r\n|30\r\n"
-
-
-@given(st.lists(st.integers(0, len(STATUS)), max_size=6))
-def test_lines_are_understood_however_they_are_split(cuts):
-    parser, edges = Parser(), [0, *sorted(cuts), len(STATUS)]
-    lines = [x for a, b in itertools.pairwise(edges) for x in parser.feed(STATUS[a:b])]
-    assert lines == [
-        Indicator(2, True),
-        CoilField("Z", 814.5 * 1e-12),
-        Message("Hello"),
-        Indicator(3, False),
-    ]
+S03, R1 = 2, 3
 
 
-@given(st.binary(max_size=400))
-def test_rubbish_costs_at_most_the_line_that_it_touches(rubbish):
-    assert Parser().feed(rubbish + b"\r\n|31\r\n")[-1] == Indicator(3, True)
+def warm(tmp_path, dialect="triaxial", **options):
+    return on_ni_and_quspin(
+        tmp_path, small_rig(), stored_calibration(), warm_up_s=0, dialect=dialect, **options
+    )
 
 
-def test_a_lost_digit_is_not_believed_but_a_true_step_is():
-    def nanotesla(values):
-        text = "".join(f"~08{value}\r\n" for value in values).encode()
-        return [round(line.tesla * 1e9) for line in Parser().feed(text)]
+def scale_of(run, sensor, row):
+    """What the data show of a field that is added to the Z axis of one cell."""
+    before = run.run(0.2)[row, -100:].mean()
+    run.lab.sensors.onboard.bias[sensor, 2] += 0.1e-9
+    after = run.run(0.2)[row, -100:].mean()
+    run.lab.sensors.onboard.bias[sensor, 2] -= 0.1e-9
+    return (after - before) / 0.1e-9
 
-    assert nanotesla(["10768.00", "10768.00", "1068.00", "10768.00"]) == [-22, -22]
-    assert nanotesla([32768, 32768, 26768, 22768, 19768, -7232, -7232]) == [0, -10, -13, -40]
+
+def marked_bad(run):
+    bad = set()
+    for event in run.events("bad"):
+        (bad.update if event.details["bad"] else bad.difference_update)(event.details["channels"])
+    return bad
 
 
-def test_from_cold_to_nulled_and_recording_with_the_daemons_own_threads(tmp_path, port):
-    rig = changed("ni-example", "nulling", mode="track")
+@both_dialects
+def test_from_cold_and_another_gain_to_a_recording_of_the_right_scale(tmp_path, port, dialect):
+    rig = load_rig("ni-example")
     chassis = chassis_for(rig, product="cDAQ-9189", paced=True)
-    with (
-        installed(chassis),
-        rack_on(chassis, rig, tmp_path, warm_up_s=2) as (rack, rig),
-        live_loop(rig) as loop,
-        serving(loop, port, data_folder=tmp_path),
-        Client(port) as client,
-    ):
-        assert set(client.status()["sensors"].values()) == {"cold"}
-        assert client.null("start")["state"] == "warming"
-        status = status_when(client, lambda s: s["state"] in ("track", "fault"))
-        assert status["state"] == "track" and not status["alarms"]
-        client.record_start()
-        status = status_when(client, lambda s: s["samples"] > status["samples"] + 1500)
-        client.record_stop()
-        with chassis.lock:
-            assert centre_nT(chassis) < 0.6 and status["lost_samples"] == 0
+    with installed(chassis), rack_on(chassis, rig, tmp_path, warm_up_s=2, dialect=dialect) as both:
+        rack, rig = both
+        for index, module in enumerate(rack.modules):
+            module.obey((b"a", b"b")[index % 2])
+            module.forget_unsent()
+        onboard = chassis.lab.sensors.onboard
+        with live_loop(rig) as loop, serving(loop, port, data_folder=tmp_path), Client(port) as c:
+            assert set(c.status()["sensors"].values()) == {"cold"}
+            assert c.null("start")["state"] == "warming"
+            status = status_when(c, lambda s: s["state"] in ("hold", "fault"))
+            assert status["state"] == "hold" and not status["alarms"] and not status["bad"]
+            c.record_start()
+            status_when(c, lambda s: (s["recorded_s"] or 0) > 0.4)
+            with chassis.lock:
+                assert centre_nT(chassis) < 0.6
+                onboard.bias[:13, 2] += 0.3e-9
+                stepped_at = chassis.lab.n_samples
+            status = status_when(c, lambda s: s["samples"] > stepped_at + 400)
+            c.record_stop()
+            assert status["lost_samples"] == 0
     assert not chassis.outputs.any() and chassis.watchdog_deadline is None
-    assert np.abs(read_with_mne(tmp_path).get_data("mag")).max() < 0.2e-9
-    # Starting sets the gain once more, unless it came before the port was open.
-    assert rack.modules[0].received in (b"8``>CiDE9", b"8`>CiDE9")
+    scalp = read_with_mne(tmp_path).get_data("mag")
+    seen = (scalp[:, -200:].mean(axis=1) - scalp[:, :200].mean(axis=1)) / 0.3e-9
+    # Each sensor has a gain error of its own, which no driver can know.
+    assert seen / onboard._gain_error[:13, 2] == pytest.approx(np.ones(13), abs=0.05)
+    assert seen.mean() == pytest.approx(1, abs=0.05)
 
 
-def test_warming_up_shows_its_progress_and_ends_in_a_nulled_room(tmp_path):
-    with on_ni_and_quspin(tmp_path, garbled=0.03) as run:
+@both_dialects
+def test_warming_up_shows_its_progress_and_ends_in_a_nulled_room(tmp_path, dialect):
+    with on_ni_and_quspin(tmp_path, small_rig(), garbled=0.03, dialect=dialect) as run:
         run.null("track")
     progress = [tick.nulling.progress for tick in run.ticks if tick.nulling.state == "warming"]
     assert progress[0] == 0 and progress[-1] > 0.95 and len(set(progress)) > 10
-    assert run.controller.state == "track" and not run.alarms and centre_nT(run) < 0.6
+    assert run.controller.state == "track" and centre_nT(run) < 0.6
+    assert not run.events("alarm") and not run.events("bad")
+    assert len(run.events("notice")) == (dialect == "talkative")  # that its gain is on trust
 
 
 @pytest.mark.parametrize(
-    "fault, words",
+    "dialect, fault, words",
     [
-        ("laser", "no laser lock after 5 s"),
-        ("silent", "says nothing"),
-        ("absent", "cannot be reached"),
+        ("talkative", "laser", "no laser lock after 12 s"),
+        ("triaxial", "laser", 'reports "Auto start failed to lock"'),
+        ("triaxial", "silent", "says nothing"),
+        ("triaxial", "absent", "cannot be reached"),
     ],
 )
-@pytest.mark.parametrize("index, name", [(2, "S03"), (13, "R1")])
-def test_one_failed_sensor_is_named_and_marked_bad_and_the_others_go_on(
-    tmp_path, fault, words, index, name
+def test_failed_sensors_are_named_and_marked_bad_and_the_others_go_on(
+    tmp_path, dialect, fault, words
 ):
-    rig = load_rig("ni-example")
-    rig.sensors[index] = rig.sensors[index].model_copy(update={"warm_up_s": 5.0})
-    with on_ni_and_quspin(tmp_path, rig, stored_calibration(), warm_up_s=1) as run:
-        run.rack.modules[index].laser_broken = fault == "laser"
-        run.rack.ports[index].silent = fault == "silent"
-        if fault == "absent":
-            run.rack.ports[index].unplug()
+    rig = small_rig()
+    for index in S03, R1:
+        rig.sensors[index] = rig.sensors[index].model_copy(update={"warm_up_s": 12.0})
+    with on_ni_and_quspin(tmp_path, rig, stored_calibration(), warm_up_s=1, dialect=dialect) as run:
+        for index in S03, R1:
+            run.rack.modules[index].laser_broken = fault == "laser"
+            run.rack.ports[index].silent = fault == "silent"
+            if fault == "absent":
+                run.rack.ports[index].unplug()
         run.null("track").run(1)
     assert run.controller.state == "track" and centre_nT(run) < 0.8
-    assert words in run.alarms[f"sensor {name}"]
-    (event,) = run.events("bad")
-    assert event.details["bad"] and f"{name}-Z" in event.details["channels"]
+    assert words in run.alarms["sensor S03"] and words in run.alarms["sensor R1"]
+    assert marked_bad(run) == {"S03-Z", "R1-Y", "R1-Z"}
 
 
-def test_a_sensor_that_is_unplugged_during_a_scan_is_dropped_and_can_be_brought_back(tmp_path):
-    with on_ni_and_quspin(tmp_path, None, stored_calibration(), warm_up_s=0) as run:
+@both_dialects
+def test_a_restarted_sensor_stays_bad_and_steers_nothing_until_it_is_calibrated(tmp_path, dialect):
+    with warm(tmp_path, dialect) as run:
         run.null("track")
-        run.rack.ports[13].unplug()
-        run.run(1)
+        run.controller.leave_out({"S03-Z"})  # as the operator would, whose mark must stay
+        run.rack.modules[S03].reboot()
+        run.rack.modules[R1].reboot()
+        run.rack.ports[0].unplug()
+        run.run(2.5)
         assert "R1-Y, R1-Z (failed). The others suffice" in run.alarms["references"]
-        run.rack.ports[13].plug_in()
+        run.rack.ports[0].plug_in()
         run.controller.start_sensors()
-        run.settle().run(1)
-    assert run.controller.state == "track" and not run.alarms and centre_nT(run) < 0.6
-    assert [event.details["bad"] for event in run.events("bad")] == [True, False]
+        run.settle().run(1.5)
+        assert set(run.ticks[-1].nulling.sensors) == {"ready"} and run.controller.state == "track"
+        assert marked_bad(run) == {"S01-Z", "R1-Y", "R1-Z"}
+        assert "R1-Y, R1-Z" in run.alarms["references"] and centre_nT(run) < 0.6
+        assert 'R1 (not zeroed and calibrated). Run "opmctl zero"' in run.alarms["uncalibrated"]
+        run.controller.zero()
+        run.settle().run(1.5)
+        assert scale_of(run, S03, S03) == pytest.approx(1, abs=0.07)
+    assert run.controller.state == "track" and not run.alarms and not marked_bad(run)
+    assert not any("S03-Z" in event.details["channels"] for event in run.events("bad"))
 
 
-def test_connecting_again_leaves_running_sensors_zeroed_and_stops_a_digital_stream(tmp_path):
-    with on_ni_and_quspin(tmp_path, None, stored_calibration(), warm_up_s=0) as run:
+def test_sensors_whose_zeroing_was_cut_short_are_not_passed_off_as_good(tmp_path):
+    with warm(tmp_path) as run:
+        run.controller.zero()
+        run.until(lambda: run.lab.sensors.onboard.zeroing.all())
+        run.controller.off()
+        run.run(2)
+    assert marked_bad(run) == {"S01-Z", "S02-Z", "S03-Z"}
+
+
+def test_nulling_can_start_again_while_the_sensors_are_deaf_in_calibration(tmp_path):
+    with warm(tmp_path) as run:
+        run.controller.start()
+        run.until(lambda: run.rack.modules[R1].received.endswith(b"9"))
+        run.controller.off()
+        run.settle().null()
+    assert run.controller.state == "hold" and not run.alarms and centre_nT(run) < 0.6
+
+
+def test_references_do_not_go_stale_while_commands_are_repeated_as_zeroing_starts(tmp_path):
+    with warm(tmp_path) as run:
+        for port in run.rack.ports[R1:]:
+            port.to_lose += b"DDD`E"
+        run.null("track").run(1)
+    assert run.controller.state == "track" and not run.events("alarm") and centre_nT(run) < 0.6
+    assert not run.events("calibration_stale") and not any(p.to_lose for p in run.rack.ports)
+
+
+@both_dialects
+def test_connecting_again_leaves_running_sensors_zeroed_and_stops_a_digital_stream(
+    tmp_path, dialect
+):
+    with warm(tmp_path, dialect) as run:
         run.null()
         run.devices.close()
         run.chassis.listeners[:] = [run.rack.advance]
@@ -130,11 +181,12 @@ def test_connecting_again_leaves_running_sensors_zeroed_and_stops_a_digital_stre
             again = stepper(run.rig, run.chassis, devices)
             again.controller.start_sensors()
             again.settle()
-    assert set(again.ticks[-1].nulling.sensors) == {"ready"} and set(module.received) <= set(b"8`")
+    assert set(again.ticks[-1].nulling.sensors) == {"ready"} and set(module.received) == set(b"8`")
+    assert not again.events("bad")
 
 
 def test_readings_of_the_opposite_sign_are_found_out_before_tracking(tmp_path):
-    with on_ni_and_quspin(tmp_path, warm_up_s=0) as run:
+    with on_ni_and_quspin(tmp_path, small_rig(), warm_up_s=0) as run:
         for module in run.rack.modules:
             module.reading_signs[2] = -1
         run.null("track").run(3)
@@ -142,42 +194,30 @@ def test_readings_of_the_opposite_sign_are_found_out_before_tracking(tmp_path):
     assert run.controller.state == "track" and not run.alarms and centre_nT(run) < 0.6
 
 
-def test_the_scale_of_the_data_follows_the_gain(tmp_path):
-    with on_ni_and_quspin(tmp_path, None, stored_calibration(), warm_up_s=0) as run:
+@pytest.mark.parametrize(
+    "dialect, lost", [("talkative", b""), ("triaxial", b""), ("triaxial", b"bb")]
+)
+def test_the_scale_of_the_data_follows_the_gain_that_the_sensor_has(tmp_path, dialect, lost):
+    with warm(tmp_path, dialect) as run:
         run.null()
-        run.lab.sensors.onboard.bias[0, 2] += 0.3e-9
-        before = run.run(0.3)[0, -200:].mean()
+        before = scale_of(run, 0, 0)
+        run.rack.ports[0].to_lose += lost
         run.loop.set_gain(3.0, ["S01"])
-        after = run.run(0.3)[0, -200:].mean()
-    assert run.lab.sensors.volts_per_tesla[0] == 8.1e9 and after / before == pytest.approx(
-        1, abs=0.05
-    )
+        scales = [scale_of(run, 0, 0) for _ in range(6)]
+    assert np.isclose(scales, before, rtol=0.07).sum() >= 5  # one has the change in the middle
+    assert run.lab.sensors.volts_per_tesla[0] == 8.1e9 and not run.alarms and not marked_bad(run)
     (event,) = run.events("gain")
     assert event.details["sensors"] == {"S01": 3} and run.loop.rig.sensors[0].gain == 3
     assert event.details["limits"]["S01-Z"] * 1e9 == pytest.approx(0.5)
 
 
-COLD = b"|10\r\n|20\r\n|30\r\n"
-
-
-@pytest.mark.parametrize("unplugged_at", [None, 5.0])
-def test_warming_up_is_timed_from_the_connection_not_from_a_stale_clock(unplugged_at):
-    sensor = Qzfm(load_rig("ni-example").sensors[0])
-    if unplugged_at:
-        sensor.connected(unplugged_at)
-        sensor.fail("was cut off.")
-    sensor.ask(SensorAction.START)
-    sensor.connected(90_000.0)
-    sent = b"".join(sensor.advance(COLD, 90_000.0 + second) for second in range(600))
-    assert sensor.state == "warming" and sent == b"8`>"
-    sensor.advance(b"|11\r\n", 90_601.0)
-    assert sensor.problem.startswith("has no temperature lock or laser lock after 600 s")
-
-
-def test_a_sensor_that_talks_but_never_reports_its_locks_does_not_hold_the_others_up():
-    sensor = Qzfm(load_rig("ni-example").sensors[0])
-    sensor.connected(0.0)
-    sensor.ask(SensorAction.START)
-    sent = b"".join(sensor.advance(b"#Hello\r\n", float(second)) for second in range(602))
-    assert sensor.state == "failed" and b">" not in sent
-    assert sensor.problem.startswith("has no laser light after 600 s")
+@both_dialects
+@pytest.mark.parametrize(
+    "masters, words", [([4], None), ([0, R1], "S01, R1 are each set as master"), ([], "No sensor")]
+)
+def test_exactly_one_sensor_must_be_master(tmp_path, dialect, masters, words):
+    with warm(tmp_path, dialect) as run:
+        for index, module in enumerate(run.rack.modules):
+            module.master = index in masters
+        run.run(2)
+    assert (words in run.alarms["sensors"]) if words else not run.events("alarm")

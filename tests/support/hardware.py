@@ -16,9 +16,16 @@ from opmctl.devices.quspin.driver import QuSpin
 from opmctl.devices.simulated import SimulatedSensors, build_lab
 from opmctl.rig.load import load_rig
 from opmctl.rig.wiring import inputs, outputs
-from tests.support.rooms import Stepper, scenario
+from tests.support.rooms import Stepper, changed, scenario
 
 OUTPUT_STEP_V = 21 / 2**16
+both_dialects = pytest.mark.parametrize("dialect", ["triaxial", "talkative"])
+
+
+def small_rig():
+    """ni-example with three scalp sensors and longer blocks, which is several times quicker."""
+    rig = changed("ni-example", "daq", block_ms=10.0)
+    return rig.model_copy(update={"sensors": rig.sensors[:3] + rig.sensors[13:]})
 
 
 def chassis_for(rig, scene=None, seed=1, **options):
@@ -49,12 +56,16 @@ def rack_on(chassis, rig, folder, **options):
 
 
 @contextlib.contextmanager
-def drivers(rig, chassis, serial):
+def drivers(rig, chassis, serial, device_log=None):
     """With `serial`, that driver is pumped as simulated time passes, in place of its thread."""
-    sensors = QuSpin(rig, chassis.now) if serial else SimulatedSensors(rig, chassis.lab)
+    sensors = QuSpin(rig, chassis.now, device_log) if serial else SimulatedSensors(rig, chassis.lab)
+
+    pumped_at = 0
 
     def pump(_):
-        if chassis.lab.n_samples % 20 < 5:
+        nonlocal pumped_at
+        if chassis.lab.n_samples - pumped_at >= 20:
+            pumped_at = chassis.lab.n_samples
             sensors.pump()
 
     with contextlib.closing(Devices(NiDaq(rig, chassis.now), sensors)) as devices:
@@ -80,13 +91,13 @@ def on_ni(rig="ni-example", calibration=None, **options):
 
 
 @contextlib.contextmanager
-def on_ni_and_quspin(folder, rig=None, calibration=None, **options):
+def on_ni_and_quspin(folder, rig=None, calibration=None, device_log=None, **options):
     rig = rig or load_rig("ni-example")
     chassis = chassis_for(rig, product="cDAQ-9189")
     with (
         installed(chassis),
         rack_on(chassis, rig, folder, **options) as (rack, rig),
-        drivers(rig, chassis, serial=True) as devices,
+        drivers(rig, chassis, True, device_log) as devices,
     ):
         run = stepper(rig, chassis, devices, calibration=calibration)
         run.rack = rack

@@ -11,8 +11,11 @@ import serial
 
 from opmctl.common.errors import DeviceError
 from opmctl.common.sensors import SensorAction, SensorReport, SensorState
+from opmctl.devices.device_log import DeviceLog
 from opmctl.devices.quspin.ports import open_port
 from opmctl.devices.quspin.sensor import Qzfm
+from opmctl.devices.quspin.status import master_problem
+from opmctl.devices.quspin.traffic import Traffic
 from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import sensor_channels
 
@@ -24,30 +27,44 @@ _PUMP_INTERVAL_S = 0.02
 class QuSpin:
     """A sensor with no `serial_port` is reported as manual, and is left to the operator."""
 
-    def __init__(self, rig: Rig, clock: Callable[[], float] = time.monotonic) -> None:
-        self._clock = clock
+    def __init__(
+        self,
+        rig: Rig,
+        clock: Callable[[], float] = time.monotonic,
+        device_log: DeviceLog | None = None,
+    ) -> None:
+        self._clock, self._device_log = clock, device_log
+        self._traffic = Traffic(device_log.serial.add if device_log else lambda _: None, clock)
         self._sensors = [Qzfm(sensor) for sensor in rig.sensors]
-        self._names = {i: s.serial_port for i, s in enumerate(rig.sensors) if s.serial_port}
+        self._names = [sensor.name for sensor in rig.sensors]
+        self._port_names = {i: s.serial_port for i, s in enumerate(rig.sensors) if s.serial_port}
         self._channels = [(c.sensor_index, c.label) for c in sensor_channels(rig)]
         self._ports: dict[int, serial.Serial] = {}
         self._lock = threading.Lock()  # over the sensors' state; never held during I/O
         self._news = True
+        self._seen: dict[int, object] = {}  # each sensor, as the newest report has it
+        self._logged: dict[int, str | None] = {}
+        self._alarm: str | None = None
+        self._notices: list[str] = []
+        self._said: set[str] = set()
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="sensors", daemon=True)
 
     def run_in_thread(self) -> None:
-        if self._names:
+        if self._port_names:
             self._thread.start()
 
     def send(self, action: SensorAction, sensors: Sequence[int]) -> None:
         with self._lock:
             for index in sensors:
+                self._traffic.note(self._names[index], asked=str(action))
                 self._sensors[index].ask(action)
             self._news = True
 
     def set_gain(self, gain: float, sensors: Sequence[int]) -> None:
         with self._lock:
             for index in sensors:
+                self._traffic.note(self._names[index], gain=gain)
                 self._sensors[index].set_gain(gain)
             self._news = True
 
@@ -56,12 +73,17 @@ class QuSpin:
             return None
         with self._lock:
             self._news, sensors = False, self._sensors
+            notices, self._notices = self._notices, []
             return SensorReport(
                 tuple(sensor.state for sensor in sensors),
                 tuple(sensor.gain for sensor in sensors),
                 np.array([sensors[i].fields.pop(axis, np.nan) for i, axis in self._channels]),
                 sum(sensor.warmth for sensor in sensors) / len(sensors),
                 {i: sensor.problem for i, sensor in enumerate(sensors) if sensor.problem},
+                {i: why for i, sensor in enumerate(sensors) if (why := sensor.unreliable)},
+                frozenset(i for i, sensor in enumerate(sensors) if sensor.pending),
+                self._alarm,
+                tuple(notices),
             )
 
     def close(self) -> None:
@@ -74,31 +96,75 @@ class QuSpin:
 
     def pump(self) -> None:
         """Read and write each port once."""
-        for index, name in self._names.items():
+        for index, name in self._port_names.items():
             sensor = self._sensors[index]
             try:
                 if index in self._ports or sensor.state != SensorState.FAILED:
-                    self._exchange(index, name, sensor)
+                    self._exchange(index, name)
             except (DeviceError, OSError) as error:
                 self._hang_up(index)
+                self._traffic.note(self._names[index], lost=str(error))
                 lost = f"was cut off on {name}. Check its USB cable."
                 with self._lock:
                     sensor.fail(str(error) if isinstance(error, DeviceError) else lost)
-                    self._news = True
+            self._take_news(index)
+        self._review_all()
 
-    def _exchange(self, index: int, name: str, sensor: Qzfm) -> None:
+    def _exchange(self, index: int, port_name: str) -> None:
+        sensor, name = self._sensors[index], self._names[index]
         if index not in self._ports:
-            self._ports[index] = open_port(name)
+            self._ports[index] = open_port(port_name)
+            self._traffic.opened(name)
             with self._lock:
                 sensor.connected(self._clock())
-        data = self._ports[index].read(4096)
+        if data := self._ports[index].read(4096):
+            self._traffic.received(name, data)
         with self._lock:
-            before = sensor.state, sensor.gain, sensor.problem, sensor.warmth
             command = sensor.advance(data, self._clock())
-            after = sensor.state, sensor.gain, sensor.problem, sensor.warmth
-            self._news |= after != before or (bool(data) and sensor.state == SensorState.ZEROING)
         if command:
+            self._traffic.note(name, sent=command.decode("latin-1"))
             self._ports[index].write(command)
+
+    def _take_news(self, index: int) -> None:
+        sensor, name = self._sensors[index], self._names[index]
+        with self._lock:
+            seen = sensor.state, sensor.gain, sensor.warmth, sensor.unreliable, sensor.pending
+            self._news |= bool(sensor.fields) or (seen, sensor.problem) != self._seen.get(index)
+            self._seen[index] = seen, sensor.problem
+            while sensor.remarks:
+                self._say_once(f"Sensor {name} {sensor.remarks.pop(0)}")
+        if sensor.problem != self._logged.get(index):
+            self._logged[index] = sensor.problem
+            if sensor.problem:
+                self._log(f"Sensor {name} {sensor.problem}")
+
+    def _review_all(self) -> None:
+        """What is wrong with the sensors as a whole."""
+        sensors = dict(zip(self._names, self._sensors, strict=True))
+        working = {n: s for n, s in sensors.items() if s.state != SensorState.FAILED}
+        alarm = master_problem({n: s.status for n, s in working.items()}, len(sensors))
+        with self._lock:
+            if alarm != self._alarm:
+                self._alarm, self._news = alarm, True
+                if alarm:
+                    self._log(alarm)
+            # They all have the same firmware, as a rule, so one sentence serves for all.
+            for setting in set().union(*(sensor.unconfirmed for sensor in self._sensors)):
+                self._say_once(
+                    f"Some sensors' firmware does not confirm its {setting}. "
+                    "That is sent several times, and then taken on trust."
+                )
+
+    def _say_once(self, text: str) -> None:
+        if text not in self._said and len(self._said) < 1000:
+            self._said.add(text)
+            self._notices.append(text)
+            self._news = True
+            self._log(text)
+
+    def _log(self, text: str) -> None:
+        if self._device_log:
+            self._device_log.error(text)
 
     def _hang_up(self, index: int) -> None:
         if port := self._ports.pop(index, None):
@@ -112,6 +178,6 @@ class QuSpin:
         except Exception:  # or the sensors would look healthy for ever
             log.exception("The sensor driver has stopped.")
             with self._lock:
-                for index in self._names:
+                for index in self._port_names:
                     self._sensors[index].fail("is no longer watched. Restart the daemon.")
                 self._news = True

@@ -18,10 +18,11 @@ GAIN = {0.33: b"a", 1.0: b"`", 3.0: b"b"}
 AXIS_MODE = {"Z": b"C", "Y": b"F"}
 DUAL_AXIS_MODE = b"B"
 
-LASER_ON, TEMPERATURE_LOCK, LASER_LOCK = 1, 2, 3
+LASER_ON, TEMPERATURE_LOCK, LASER_LOCK, FIELD_ZERO, MASTER = 1, 2, 3, 4, 5
 
 _INDICATOR = re.compile(rb"\|([1-5])([01])")
 _COIL = re.compile(rb"~0([789])(-?\d{1,6}(?:\.\d{1,3})?)")
+_SAMPLE = re.compile(rb"!-?\d+")
 _COIL_AXES = {b"7": "Z", b"8": "Y", b"9": "X"}
 _COIL_ZERO_PT = 32768
 _LONGEST_LINE = 200
@@ -45,7 +46,12 @@ class Message:
     text: str
 
 
-Line = Indicator | CoilField | Message
+@dataclass(frozen=True)
+class Sample:
+    """Of the digital stream, or of the light check. Its value is not used."""
+
+
+Line = Indicator | CoilField | Message | Sample
 
 
 class Parser:
@@ -68,8 +74,9 @@ class Parser:
             field = CoilField(_COIL_AXES[match[1]], (float(match[2]) - _COIL_ZERO_PT) * PICO)
             return field if self._plausible(field) else None
         if raw.startswith(b"#"):
-            return Message(raw[1:].decode("ascii", "replace"))
-        return None
+            # It may be shown to the operator, so nothing is left that a terminal would obey.
+            return Message(re.sub(rb"[^ -~]", b"?", raw[1:_LONGEST_LINE]).decode().strip())
+        return Sample() if _SAMPLE.fullmatch(raw) else None
 
     def _plausible(self, field: CoilField) -> bool:
         """There is no checksum, and a lost digit is worth many nT. A jump needs a witness."""
