@@ -59,17 +59,27 @@ def doctor(
     seed: options.Seed = 0,
     data_dir: options.DataDir = Path("recordings"),
     as_json: options.AsJson = False,
+    bundle: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Zip the findings, rig and driver logs, for a report."),
+    ] = None,
 ) -> None:
     """Check the driver, devices, channels, rate, serial ports and disk, and name each mend."""
+    from opmctl.commissioning.bundle import require_free, write_bundle
     from opmctl.rig.load import load_rig
 
     rig = load_rig(rig_name)
+    if bundle:
+        require_free(bundle)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the coils are ramped down
     findings = []
     for finding in _examine(rig, drive_coils, sim, seed, data_dir):
         findings.append(finding)
         line = f"{finding.outcome.upper():<5} {finding.check:<9} {printable(finding.message)}"
         print(line, file=sys.stderr if as_json else sys.stdout, flush=True)
+    if bundle:
+        write_bundle(bundle, rig, findings, data_dir)
+        print(f"Wrote {bundle}. It holds no recording, label or mark.", file=sys.stderr)
     failures = sum(finding.outcome == "fail" for finding in findings)
     if as_json:
         print_json({"ok": not failures, "findings": [asdict(finding) for finding in findings]})

@@ -1,0 +1,89 @@
+"""How long `ni-example` takes to null through the real `nidaqmx` and `pyserial`, on the stand-ins.
+
+The sensors are cold, were powered on earlier, and were left at another gain. Needs POSIX.
+"""
+
+import argparse
+import contextlib
+import tempfile
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+
+from hardware_sim import truth
+from hardware_sim.ni.chassis import Chassis
+from hardware_sim.ni.library import installed
+from hardware_sim.quspin.rack import DIALECTS, Rack
+from opmctl.daemon.loop import Loop
+from opmctl.devices.base import Devices
+from opmctl.devices.ni.daq import NiDaq
+from opmctl.devices.quspin.driver import QuSpin
+from opmctl.devices.simulated import build_lab, load_scenario
+from opmctl.nulling.controller import AT_REST
+from opmctl.rig.load import load_rig
+from opmctl.rig.wiring import inputs, outputs
+
+MODULES = ("NI 9205", "NI 9205", "NI 9263", "NI 9263", "NI 9401")
+PUMP_BLOCKS = 4  # the driver's own thread turns every 20 ms
+
+
+def one_room(dialect: str, seed: int) -> dict[str, float]:
+    rig = load_rig("ni-example")
+    lab = build_lab(rig, load_scenario("still"), seed)
+    modules = {f"cDAQ1Mod{slot}": model for slot, model in enumerate(MODULES, start=1)}
+    wired = [wire.terminal for wire in inputs(rig)], [terminal for _, terminal in outputs(rig)]
+    chassis = Chassis(lab, modules, *wired)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        installed(chassis),
+        contextlib.closing(Rack(lab, Path(folder), dialect=dialect)) as rack,
+    ):
+        chassis.listeners.append(rack.advance)
+        for index, (module, port) in enumerate(zip(rack.modules, rack.ports, strict=True)):
+            module.obey((b"a", b"b")[index % 2])
+            module.forget_unsent()
+            rig.sensors[index] = rig.sensors[index].model_copy(
+                update={"serial_port": str(port.path)}
+            )
+        sensors = QuSpin(rig, chassis.now)
+        with contextlib.closing(Devices(NiDaq(rig, chassis.now), sensors)) as devices:
+            loop, blocks = Loop(rig, devices), Counter[str]()
+            loop.start()
+            loop.controller.start("hold")
+            while loop.controller.state not in AT_REST:
+                blocks[loop.controller.state] += 1
+                if blocks.total() % PUMP_BLOCKS == 0:
+                    sensors.pump()
+                loop.step()
+    period = rig.daq.block_ms / 1000
+    scale = lab.sensors.volts_per_tesla[:13, 0] / loop.rig.sensors[0].volts_per_tesla
+    gains = truth.scalp_sensors(lab)[0] * scale
+    return {
+        "Seconds in all": lab.time,
+        "  warming": blocks["warming"] * period,
+        "  calibrating": blocks["calibrating"] * period,
+        "  from warm": lab.time - blocks["warming"] * period,
+        "Centre after, nT": truth.score(lab).centre * 1e9,
+        "Mean scalp scale": float(gains.mean()),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=20, help="runs seeds 0 to this less one")
+    seeds = range(parser.parse_args().seeds)
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        for dialect in DIALECTS:
+            rooms = list(pool.map(partial(one_room, dialect), seeds))
+            print(f"{dialect:22}  median   least    most")
+            for name in rooms[0]:
+                values = [room[name] for room in rooms]
+                print(f"{name:22}{np.median(values):8.3f}{min(values):8.3f}{max(values):8.3f}")
+
+
+if __name__ == "__main__":
+    main()
