@@ -6,8 +6,10 @@ import numpy as np
 
 from hardware_sim.basics import Array
 from hardware_sim.converters import quantise
-from hardware_sim.ni.catalogue import Code, Refusal, coerced_rate
+from hardware_sim.ni.catalogue import coerced_rate
 from hardware_sim.ni.chassis import Chassis
+from hardware_sim.ni.device import Device
+from hardware_sim.ni.refusals import Code, Refusal
 from hardware_sim.ni.tasks import Task
 
 _CONVERSION_S = 14e-6  # from one channel of a multiplexed module to the next
@@ -19,7 +21,8 @@ class ClockedTask(Task):
 
     def __init__(self, chassis: Chassis, name: str) -> None:
         super().__init__(chassis, name)
-        self.rate = 0.0
+        self._source = ""
+        self._clock: Device = chassis
         self.buffer_size = 0
         self.available = 0
         self._finite: int | None = None
@@ -28,24 +31,42 @@ class ClockedTask(Task):
         self._buffer: list[Array] = []
 
     def set_clock(self, source: str, rate: float, continuous: bool, n_samples: int) -> None:
-        kinds = {channel.model.kind for channel in self.channels}
-        if source != (f"/{self.chassis.name}/ai/SampleClock" if "di" in kinds else ""):
-            raise Refusal(Code.NO_ROUTE, f'The clock source "{source}" cannot be routed.')
-        counts = Counter(channel.module for channel in self.channels)
-        for channel in self.channels:
-            model = channel.model
-            shared = counts[channel.module] if model.multiplexed else 1
-            if model.kind == "ai" and rate > model.max_rate / shared:
-                raise Refusal(Code.TOO_FAST, f"{channel.module} cannot convert that fast.")
-        self.rate = coerced_rate(rate)
+        if not self.channels:
+            raise Refusal(Code.NO_CHANNELS, "The task has no channels.")
+        self._source = source
+        # A delta-sigma module has few rates, and the rest of the task follows it.
+        paced_by = next((c.subsystem for c in self.channels if c.subsystem.delta_sigma), None)
+        if paced_by:
+            self.rate = coerced_rate(
+                min(max(rate, paced_by.min_rate), paced_by.max_rate), paced_by.max_rate
+            )
+        else:
+            self.rate = coerced_rate(rate, self.devices[0].timebase)
         self._finite = None if continuous else n_samples
         self.buffer_size = max(n_samples, 10_000 if rate <= 10_000 else 100_000)
 
+    def verify(self) -> None:
+        super().verify()
+        counts = Counter(channel.module for channel in self.channels)
+        for channel in self.channels if self.rate else ():
+            part = channel.subsystem
+            shared = counts[channel.module] if part.multiplexed else 1
+            if part.kind == "ai" and self.rate > part.max_rate / shared:
+                details = {"Device": channel.module, "Number of Channels": shared}
+                raise Refusal(Code.TOO_FAST, "The converter cannot keep that rate.", details)
+            if not channel.takes_clock:
+                named = {"Channel Name": channel.terminal}
+                raise Refusal(Code.LINE_HAS_NO_CLOCK, "The line takes no sample clock.", named)
+
+    def commit(self) -> None:
+        if self.rate:
+            self._clock = self._route_clock()
+        super().commit()
+
     def start(self) -> None:
-        self.chassis.catch_up()
         super().start()
         if self.rate:
-            if abs(self.rate / self.chassis.lab.equipment.sfreq - 1) > 1e-9:
+            if not self._source and abs(self.rate / self.chassis.lab.equipment.sfreq - 1) > 1e-9:
                 raise Refusal(Code.STAND_IN_BUG, f"Build the lab at {self.rate!r} Hz.")
             self._buffer, self.available, self._acquired, self._overflowed = [], 0, 0, False
             self._wire_up()
@@ -59,6 +80,8 @@ class ClockedTask(Task):
     def backlog(self) -> int:
         self.require_alive()
         self.chassis.catch_up()
+        for device in self.devices:
+            device.require_unexpired()
         if self._overflowed:
             raise Refusal(Code.OVERFLOW, "The application cannot keep up with the acquisition.")
         return self.available
@@ -77,6 +100,22 @@ class ClockedTask(Task):
             self._buffer, self.available = [held[:, n:]], max(self.available - n, 0)
         return held[:, :n]
 
+    def _route_clock(self) -> Device:
+        """The device whose analogue sample clock this task runs on."""
+        own = self.devices[0]
+        if not self._source and self.kind != "di":
+            return own
+        name, _, signal = self._source.casefold().lstrip("/").partition("/")
+        source = {key.casefold(): d for key, d in self.chassis.devices.items()}.get(name)
+        details = {"Property": "DAQmx_SampClk_Src", "Requested Value": self._source}
+        if source is None or signal != "ai/sampleclock":
+            raise Refusal(Code.NO_SUCH_TERMINAL, "The clock's source is no terminal.", details)
+        # A cable between boards carries signals. Between chassis, none is assumed.
+        if source is not own and not (own.is_board and own.is_tied_to(source)):
+            details |= {"Source Device": source.name, "Destination Device": own.name}
+            raise Refusal(Code.NO_TRIGGER_LINE, "No trigger line joins the devices.", details)
+        return source
+
     def _wire_up(self) -> None:
         rows = self.chassis.input_rows
         self._rows = np.array([rows.get(channel.terminal, -1) for channel in self.channels])
@@ -88,15 +127,15 @@ class ClockedTask(Task):
         self._skew = np.zeros((len(self.channels), 1))
         for index, channel in enumerate(self.channels):
             left[channel.module] -= 1
-            if channel.model.multiplexed:
+            if channel.subsystem.multiplexed:
                 spacing = min(_CONVERSION_S * self.rate, 1 / totals[channel.module])
                 self._skew[index] = left[channel.module] * spacing
 
     def _acquire(self, lab_volts: Array) -> None:
-        if self.chassis.clock_stopped or self._overflowed or not self._clocked():
+        if self._clock.clock_stopped or self._overflowed or not self._clocked():
             return
         volts = np.where(self._rows[:, None] >= 0, lab_volts[self._rows], 0.0)
-        if self.channels[0].model.kind == "di":
+        if self.kind == "di":
             lines = [[int(channel.terminal.rpartition("line")[2])] for channel in self.channels]
             values = (volts > _LOGIC_HIGH_V) * 2.0 ** np.array(lines)  # each in its own bit
         else:
@@ -112,7 +151,7 @@ class ClockedTask(Task):
 
     def _clocked(self) -> bool:
         """Digital lines borrow the analogue clock, so they wait for an analogue task to run."""
-        holders = list(self.chassis.holders.values())
-        return self in holders and any(
-            isinstance(holder, Task) and holder.channels[0].model.kind == "ai" for holder in holders
+        return self in self.devices[0].holders.values() and any(
+            isinstance(holder, Task) and holder.kind == "ai" and holder.running
+            for holder in list(self._clock.holders.values())
         )

@@ -10,22 +10,24 @@ import numpy as np
 from nidaqmx._lib import DaqFunctionImporter, lib_importer
 from nidaqmx.utils import unflatten_channel_string
 
+from hardware_sim.ni import properties
 from hardware_sim.ni.acquisition import ClockedTask
 from hardware_sim.ni.c_interface import CLibrary, array_at, exported, give
-from hardware_sim.ni.catalogue import MODELS, Code, Refusal
 from hardware_sim.ni.chassis import Chassis
-from hardware_sim.ni.tasks import Task, Watchdog
+from hardware_sim.ni.properties import Value
+from hardware_sim.ni.refusals import Code, Refusal
+from hardware_sim.ni.tasks import Task
+from hardware_sim.ni.watchdog import Watchdog
 
 Kind = TypeVar("Kind", bound=Task)
-Value = str | float | list[float]
 
 _CONTINUOUS = 10123
-_CHANNEL_LISTS = {0x231E: "ai", 0x231F: "ao", 0x2320: "di"}
+_VERIFY, _COMMIT = 2, 3
 
 
 @contextlib.contextmanager
 def installed(chassis: Chassis) -> Iterator["Library"]:
-    """While this lasts, `nidaqmx` talks to `chassis`."""
+    """While this lasts, `nidaqmx` talks to `chassis` and the devices beside it."""
     library = Library(chassis)
     functions = DaqFunctionImporter(CLibrary(library, library.call))
     hooks = {"_windll": functions, "_cdll": functions, "_encoding": "utf-8"}
@@ -41,15 +43,17 @@ class Library:
     def __init__(self, chassis: Chassis) -> None:
         self._chassis = chassis
         self.tasks: dict[int, Task] = {}
-        self._handles = itertools.count(1)
+        self._handles, self._unnamed = itertools.count(1), itertools.count()
         self._last_error = ""
+        self._task_in_call: str | None = None
 
     def call(self, function: Callable[..., Any], arguments: list[Any]) -> int:
         """An exception cannot cross C, so each one becomes a status."""
+        self._task_in_call = None
         try:
             return function(*arguments) or 0
         except Refusal as refusal:
-            self._last_error = str(refusal)
+            self._last_error = refusal.message(self._task_in_call)
             return refusal.code
         except Exception:  # noqa: BLE001
             self._last_error = " ".join(traceback.format_exc().split())[-1900:]
@@ -61,12 +65,18 @@ class Library:
 
     @exported("CreateTask", "sp")
     def create_task(self, name: str, address: int) -> None:
-        self._register(ClockedTask(self._chassis, name or "_unnamedTask"), address)
+        self._register(ClockedTask(self._chassis, self._named(name)), address)
 
     @exported("StartTask", "p")
     def start(self, handle: int) -> None:
         with self._chassis.lock:
             self._task(handle, Task).start()
+
+    @exported("TaskControl", "pi")
+    def control(self, handle: int, action: int) -> None:
+        task = self._task(handle, Task)
+        with self._chassis.lock:
+            {_VERIFY: task.verify, _COMMIT: task.commit}[action]()
 
     @exported("StopTask", "p")
     def stop(self, handle: int) -> None:
@@ -121,16 +131,14 @@ class Library:
         give(1, count_address, 0)
 
     @exported("CreateWatchdogTimerTaskEx", "sspd")
-    def create_watchdog(self, device: str, _: str, address: int, timeout: float) -> None:
-        self._register(Watchdog(self._chassis, device, timeout), address)
+    def create_watchdog(self, device: str, name: str, address: int, timeout: float) -> None:
+        self._register(Watchdog(self._chassis, self._named(name), device, timeout), address)
 
     @exported("CfgWatchdogAOExpirStates", "psppu")
     def set_expiry_states(self, handle: int, names: str, address: int, _: int, n: int) -> None:
-        terminals = [
-            self._chassis.find_channel(t, "ao")[0] for t in unflatten_channel_string(names)
-        ]
         volts = array_at(address, np.float64, n).tolist()
-        self._task(handle, Watchdog).states = dict(zip(terminals, volts, strict=True))
+        states = dict(zip(unflatten_channel_string(names), volts, strict=True))
+        self._task(handle, Watchdog).set_states(states)
 
     @exported("ControlWatchdogTask", "pi")
     def feed_watchdog(self, handle: int, _: int) -> None:
@@ -138,34 +146,25 @@ class Library:
             self._task(handle, Watchdog).feed()
 
     @exported("ResetDevice", "s")
-    def reset(self, device: str) -> None:
-        self._chassis.require_plugged()
-        if device != self._chassis.name:
-            raise Refusal(Code.NO_SUCH_DEVICE, f"There is no chassis {device}.")
-        self._chassis.reset()
+    def reset(self, name: str) -> None:
+        name, device = self._chassis.find(name)
+        if name != device.name:
+            raise Refusal(Code.STAND_IN_BUG, "Resetting a single module is not modelled.")
+        device.reset()
 
     @exported("GetSystemInfoAttribute", "ipu")
     def system_attribute(self, attribute: int, address: int, size: int) -> int:
-        chassis = self._chassis
-        devices = ", ".join([chassis.name, *chassis.modules]) if chassis.plugged else ""
-        values: dict[int, Value] = {0x1272: 25, 0x1923: 0, 0x2F22: 0, 0x193B: devices}
-        return _answer(values, attribute, address, size)
+        return _answer(properties.of_system(self._chassis), attribute, address, size)
 
     @exported("GetDeviceAttribute", "sipu")
-    def device_attribute(self, device: str, attribute: int, address: int, size: int) -> int:
-        chassis = self._chassis
-        values: dict[int, Value] = dict.fromkeys(_CHANNEL_LISTS, "")
-        if device == chassis.name:
-            chassis.require_plugged()
-            return _answer({**values, 0x0631: chassis.product}, attribute, address, size)
-        module, _ = chassis.find_module(device)
-        model = MODELS[chassis.modules[module]]
-        for key, kind in _CHANNEL_LISTS.items():
-            values[key] = ", ".join(model.channels(module)) if kind == model.kind else ""
-        values |= {0x0631: chassis.modules[module], 0x29B7: chassis.name}
-        if model.kind == "ai":
-            values |= {0x298D: model.max_rate, 0x298F: int(not model.multiplexed)}
-        return _answer(values, attribute, address, size)
+    def device_attribute(self, name: str, attribute: int, address: int, size: int) -> int:
+        values = properties.of_device(self._chassis, name)
+        return _answer(values, attribute, address, size, Code.NOT_ON_THIS_DEVICE)
+
+    @exported("GetPhysicalChanAttribute", "sip")
+    def physical_channel_attribute(self, terminal: str, attribute: int, address: int) -> int:
+        values = properties.of_physical_channel(self._chassis, terminal)
+        return _answer(values, attribute, address, 0, Code.NOT_ON_THIS_DEVICE)
 
     @exported("GetTaskAttribute", "pipu")
     def task_attribute(self, handle: int, attribute: int, address: int, size: int) -> int:
@@ -177,13 +176,17 @@ class Library:
     def channel_attribute(
         self, handle: int, name: str, attribute: int, address: int, size: int
     ) -> int:
-        terminal, _ = self._chassis.find_channel(name, "ai")
-        limit = next(c.limit for c in self._task(handle, Task).channels if c.terminal == terminal)
+        task = self._task(handle, Task)
+        task.verify()
+        terminal = self._chassis.find_channel(name, "ai").terminal
+        limit = next(channel.limit for channel in task.channels if channel.terminal == terminal)
         return _answer({0x17DD: limit, 0x17DE: -limit}, attribute, address, size)
 
     @exported("GetTimingAttribute", "pip")
     def timing_attribute(self, handle: int, attribute: int, address: int) -> int:
-        return _answer({0x1344: self._task(handle, ClockedTask).rate}, attribute, address, 0)
+        task = self._task(handle, ClockedTask)
+        task.verify()
+        return _answer({0x1344: task.rate}, attribute, address, 0)
 
     @exported("GetReadAttribute", "pip")
     def read_attribute(self, handle: int, attribute: int, address: int) -> int:
@@ -207,6 +210,9 @@ class Library:
         if values.shape[1] < n:
             raise Refusal(Code.TIMED_OUT, "Some of the samples have not been acquired yet.")
 
+    def _named(self, name: str) -> str:
+        return name or f"_unnamedTask<{next(self._unnamed):X}>"
+
     def _register(self, task: Task, address: int) -> None:
         handle = next(self._handles)
         self.tasks[handle] = task
@@ -216,10 +222,17 @@ class Library:
         task = self.tasks.get(handle)
         if not isinstance(task, kind):
             raise Refusal(Code.INVALID_TASK, "The task is invalid or does not exist.")
+        self._task_in_call = task.name
         return task
 
 
-def _answer(values: Mapping[int, Value], attribute: int, address: int, size: int) -> int:
+def _answer(
+    values: Mapping[int, Value],
+    attribute: int,
+    address: int,
+    size: int,
+    otherwise: Code = Code.NO_SUCH_ATTRIBUTE,
+) -> int:
     if attribute not in values:
-        raise Refusal(Code.NO_SUCH_ATTRIBUTE, f"The attribute {attribute:#x} does not apply.")
+        raise Refusal(otherwise, "The property does not apply.", {"Property": f"{attribute:#x}"})
     return give(values[attribute], address, size)

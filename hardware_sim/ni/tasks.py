@@ -1,118 +1,128 @@
-"""Tasks: their channels, reservation and life cycle, output, and the watchdog."""
+"""Tasks: their channels, reservation and life cycle, and output."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from hardware_sim.basics import Array
-from hardware_sim.ni import catalogue
-from hardware_sim.ni.catalogue import Code, Model, Refusal
-from hardware_sim.ni.chassis import Chassis
+from hardware_sim.converters import quantise
+from hardware_sim.ni.catalogue import DEFAULT_TERMINALS, MODE_NAMES
+from hardware_sim.ni.chassis import Chassis, PhysicalChannel
+from hardware_sim.ni.device import Device
+from hardware_sim.ni.refusals import Code, Refusal, bad_value
 
 
 @dataclass(frozen=True)
-class Channel:
-    terminal: str
-    model: Model
-    limit: float = 0.0  # volts: an input's range as widened, an output's as asked for
-
-    @property
-    def module(self) -> str:
-        return self.terminal.split("/")[0]
+class Channel(PhysicalChannel):
+    asked: float = 0.0  # ± volts
+    limit: float = 0.0  # the narrowest of the hardware's ranges that holds them
 
 
 class Task:
     def __init__(self, chassis: Chassis, name: str) -> None:
         self.chassis, self.name = chassis, name
         self.channels: list[Channel] = []
+        self.rate = 0.0  # none: on demand
         self.running = False
-        self._session = chassis.session
+        self._sessions: dict[Device, int] = {}
+
+    @property
+    def devices(self) -> list[Device]:
+        return list(self._sessions)
+
+    @property
+    def kind(self) -> str | None:
+        return self.channels[0].subsystem.kind if self.channels else None
 
     def add_channel(
-        self, terminal: str, kind: str, limit: float = 0.0, mode: int = catalogue.DEFAULT_TERMINALS
+        self, terminal: str, kind: str, volts: float = 0.0, mode: int = DEFAULT_TERMINALS
     ) -> None:
-        terminal, model = self.chassis.find_channel(terminal, kind)
-        if self.channels and self.channels[0].model.kind != kind:
-            raise Refusal(Code.MIXED_TYPES, "A task holds channels of one type.")
-        if any(channel.terminal == terminal for channel in self.channels):
-            raise Refusal(Code.CHANNEL_IN_TASK, f"{terminal} is already in the task.")
-        if kind != "di" and limit > model.ranges[-1]:
-            raise Refusal(Code.BAD_VALUE, f"The range can be at most {model.ranges[-1]:g} V.")
-        if mode not in (*model.terminal_modes, catalogue.DEFAULT_TERMINALS):
-            raise Refusal(Code.BAD_VALUE, f"{terminal} does not have that terminal configuration.")
-        # A multiplexed module pairs inputs 0-7 with 8-15, and 16-23 with 24-31.
-        paired = mode == catalogue.DIFFERENTIAL and model.multiplexed
-        if paired and int(terminal.rpartition("ai")[2]) % 16 >= 8:
-            raise Refusal(Code.BAD_VALUE, f"{terminal} is the negative side of a pair.")
-        if kind == "ai":
-            limit = next(volts for volts in model.ranges if volts >= limit)
-        self.channels.append(Channel(terminal, model, limit))
+        found = self.chassis.find_channel(terminal, kind)
+        named = {"Channel Name": found.terminal}
+        if self.kind not in (None, kind):
+            raise Refusal(Code.MIXED_TYPES, "A task holds channels of one type.", named)
+        if any(channel.terminal == found.terminal for channel in self.channels):
+            raise Refusal(Code.CHANNEL_IN_TASK, "The channel is already in the task.", named)
+        limit = 0.0 if kind == "di" else _range_for(found, volts)
+        if mode != DEFAULT_TERMINALS and mode not in (
+            modes := found.subsystem.modes_of(found.terminal)
+        ):
+            asked, *possible = (f"DAQmx_Val_{MODE_NAMES[m]}" for m in (mode, *modes))
+            raise bad_value("AI_TermCfg", asked, ", ".join(possible), found.terminal)
+        self.channels.append(Channel(found.terminal, found.device, found.subsystem, volts, limit))
+        self._sessions.setdefault(found.device, found.device.session)
 
-    def require_alive(self) -> None:
-        self.chassis.require_plugged()
-        if self._session != self.chassis.session:
-            raise Refusal(Code.ABORTED, "The task was aborted: its device was removed or reset.")
-
-    def start(self) -> None:
-        self.require_alive()
+    def verify(self) -> None:
+        """NI judges the task as a whole only when a property is read, or it is started."""
         if not self.channels:
             raise Refusal(Code.NO_CHANNELS, "The task has no channels.")
-        if self.chassis.watchdog_expired:
-            raise Refusal(Code.WATCHDOG_EXPIRED, "The watchdog has expired. Reset the chassis.")
-        modules = {channel.module for channel in self.channels}
-        if any(self.chassis.holders.get(module, self) is not self for module in modules):
-            raise Refusal(Code.RESERVED, "The resource is reserved.")
-        self.chassis.holders.update(dict.fromkeys(modules, self))
+        first, *others = self.devices
+        if not others:
+            return
+        named = {"Devices": ", ".join(device.name for device in self.devices)}
+        if any(device.product.startswith("USB") for device in self.devices):
+            raise Refusal(Code.ONE_DEVICE_ONLY, "A device cannot be in a task with others.", named)
+        if not all(first.is_tied_to(other) for other in others):
+            raise Refusal(Code.NOT_SYNCHRONISED, "Nothing synchronises the devices.", named)
+        if not self.rate:
+            text = "A task on several devices needs a sample clock."
+            raise Refusal(Code.ON_DEMAND_ACROSS_DEVICES, text, named)
+
+    def require_alive(self) -> None:
+        for device, session in self._sessions.items():
+            device.require_plugged()
+            if session != device.session:
+                text = "The task was aborted: its device was removed or reset."
+                raise Refusal(Code.ABORTED, text)
+
+    def commit(self) -> None:
+        self.require_alive()
+        self.verify()
+        self.chassis.catch_up()
+        for channel in self.channels:
+            channel.device.require_unexpired()
+            if channel.device.holders.get(channel.resource, self) is not self:
+                raise Refusal(Code.RESERVED, "The resource is reserved.")
+        for channel in self.channels:
+            channel.device.holders[channel.resource] = self
+
+    def start(self) -> None:
+        self.commit()
         self.running = True
 
     def stop(self) -> None:
         """The outputs keep their last values."""
         self.running = False
-        for module in [name for name, holder in self.chassis.holders.items() if holder is self]:
-            del self.chassis.holders[module]
+        for channel in self.channels:
+            if channel.device.holders.get(channel.resource) is self:
+                del channel.device.holders[channel.resource]
 
     def write(self, volts: Array, auto_start: bool) -> None:
         self.require_alive()
         self.chassis.catch_up()
-        if self.chassis.watchdog_expired:
-            raise Refusal(Code.WRITE_AFTER_WATCHDOG, "The write failed: the watchdog has expired.")
+        for device in self._sessions:
+            device.require_unexpired(Code.WRITE_AFTER_WATCHDOG)
         if not self.running:
             if not auto_start:
                 raise Refusal(Code.NOT_STARTED, "The task is not started.")
             self.start()
             self.stop()
-        if not (np.abs(volts) <= [channel.limit for channel in self.channels]).all():
-            raise Refusal(Code.BAD_OUTPUT, "A value is outside its channel's range.")
+        for channel, value in zip(self.channels, volts.tolist(), strict=True):
+            if not abs(value) <= channel.asked:
+                details = {"Invalid Data": value, "Channel Name": channel.terminal}
+                raise Refusal(Code.BAD_OUTPUT, "A value is outside its channel's range.", details)
+        scales = np.array([c.limit * c.subsystem.over_range for c in self.channels])
         terminals = [channel.terminal for channel in self.channels]
-        self.chassis.set_outputs(dict(zip(terminals, volts.tolist(), strict=True)))
+        levels = quantise(volts, scales).tolist()
+        self.chassis.wiring.set_outputs(dict(zip(terminals, levels, strict=True)))
 
 
-class Watchdog(Task):
-    def __init__(self, chassis: Chassis, device: str, timeout: float) -> None:
-        super().__init__(chassis, "watchdog")
-        chassis.require_plugged()
-        if device != chassis.name or chassis.product not in catalogue.CHASSIS_WITH_WATCHDOG:
-            raise Refusal(Code.NO_WATCHDOG, f"{device} has no watchdog timer.")
-        if not 0 < timeout <= 107:
-            raise Refusal(Code.BAD_VALUE, "The time-out can be at most 107 s.")
-        self._timeout = timeout
-        self.states: dict[str, float] = {}
-
-    def start(self) -> None:
-        if self.chassis.holders:
-            raise Refusal(Code.WATCHDOG_NOT_FIRST, "Start the watchdog before any other task.")
-        self.feed()
-        self.chassis.watchdog_states = self.states
-        self.running = True
-
-    def feed(self) -> None:
-        self.require_alive()
-        self.chassis.catch_up()
-        if self.chassis.watchdog_expired:
-            raise Refusal(Code.WATCHDOG_EXPIRED, "The watchdog has expired. Reset the chassis.")
-        self.chassis.watchdog_deadline = self.chassis.lab.time + self._timeout
-
-    def stop(self) -> None:
-        if self.running and self._session == self.chassis.session:
-            self.chassis.watchdog_deadline = None
-        self.running = False
+def _range_for(channel: PhysicalChannel, volts: float) -> float:
+    ranges = channel.subsystem.ranges
+    if not ranges:
+        named = {"Channel Name": channel.terminal}
+        raise Refusal(Code.WRONG_MEASUREMENT, "The channel does not work in volts.", named)
+    if volts > ranges[-1]:
+        possible = f"{-ranges[-1]:.1f} to {ranges[-1]:.1f}"
+        raise bad_value(f"{channel.subsystem.kind.upper()}_Max", volts, possible, channel.terminal)
+    return next(limit for limit in ranges if limit >= volts)
