@@ -8,7 +8,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from opmctl.common.errors import suggest
+from opmctl.rig.modules import module_problems
 from opmctl.rig.schema import Rig
+from opmctl.rig.terminals import module_key, module_of, module_table
+from opmctl.rig.terminals import terminal_key as terminal_key
 from opmctl.rig.wiring import inputs, outputs, sensor_channels
 
 # Twice the sensors' 130 Hz bandwidth, and far above the fastest published rig.
@@ -21,21 +24,13 @@ _MAX_SKEW_DEG = 15
 def find_problems(rig: Rig) -> list[str]:
     return [
         *_repeats(rig),
+        *module_problems(rig),
         *_rate(rig),
         *_geometry(rig),
         *_ranges(rig),
         *_serial(rig),
         *_pairs(rig),
     ]
-
-
-def terminal_key(terminal: str) -> str:
-    """NI ignores letter case, a leading slash and leading zeros in a terminal's name."""
-    return re.sub(r"(?<=/a[io])0+(?=\d)", "", terminal.casefold().lstrip("/"))
-
-
-def module_of(terminal: str) -> str:
-    return terminal.lstrip("/").split("/")[0]
 
 
 def _repeats(rig: Rig) -> Iterator[str]:
@@ -77,15 +72,20 @@ def _rate(rig: Rig) -> Iterator[str]:
     if rate * len(inputs(rig)) > MAX_SAMPLES_PER_S:
         most = MAX_SAMPLES_PER_S // len(inputs(rig))
         yield f"daq > rate_Hz: {rate:g} is too much for so many channels. Use at most {most}."
-    modules = Counter(module_of(wire.terminal) for wire in inputs(rig) if not wire.digital)
-    module, count = max(modules.items(), key=lambda item: item[1], default=("", 1))
-    fastest = rig.daq.module_limit_kS_per_s * 1000 / count
-    if rate > fastest:
-        yield (
-            f"daq > rate_Hz: {rate:g} is too fast for the {count} inputs of {module}, which share "
-            f"{rig.daq.module_limit_kS_per_s:g} kS/s. Use at most {int(fastest)}, spread the "
-            "inputs over more modules, or raise module_limit_kS_per_s if the module is faster."
-        )
+    modules: dict[str, list[str]] = {}
+    for wire in inputs(rig):
+        if not wire.digital:
+            modules.setdefault(module_key(wire.terminal), []).append(wire.terminal)
+    limits = [(rig.daq.of(own[0]).module_limit_kS_per_s, own) for own in modules.values()]
+    # The slowest alone, since the rate that suits it suits them all.
+    for limit, own in sorted(limits, key=lambda item: item[0] / len(item[1]))[:1]:
+        if rate > (fastest := limit * 1000 / len(own)):
+            yield (
+                f"daq > rate_Hz: {rate:g} is too fast for the {len(own)} inputs of "
+                f"{module_of(own[0])}, which share {limit:g} kS/s. Use at most {int(fastest)}, "
+                "spread the inputs over more modules, or raise module_limit_kS_per_s under "
+                f"{module_table(own[0])} if the module is faster."
+            )
 
 
 def _geometry(rig: Rig) -> Iterator[str]:
@@ -110,19 +110,21 @@ def _geometry(rig: Rig) -> Iterator[str]:
 
 def _ranges(rig: Rig) -> Iterator[str]:
     for coil in rig.coils:
-        most = coil.mA_per_V * rig.daq.output_range_V
+        reach = rig.daq.of(coil.output).output_range_V
+        most = coil.mA_per_V * reach
         if coil.limit_mA > most:
             yield (
                 f'coils "{coil.name}" > limit_mA: {coil.limit_mA:g} is beyond the output, which '
-                f"reaches {rig.daq.output_range_V:g} V. Use at most {most:g}, or correct mA_per_V."
+                f"reaches {reach:g} V. Use at most {most:g}, or correct mA_per_V or output_range_V."
             )
         if coil.fine and not 0.001 <= coil.fine.mA_per_V / coil.mA_per_V <= 0.5:
             yield f'coils "{coil.name}" > fine > mA_per_V: must be 0.001 to 0.5 of the coil\'s.'
     for trigger in rig.triggers:
-        if trigger.threshold_V >= rig.daq.trigger_range_V:
+        reach = rig.daq.of(trigger.input).trigger_range_V
+        if trigger.threshold_V >= reach:
             yield (
                 f'triggers "{trigger.name}" > threshold_V: {trigger.threshold_V:g} is never '
-                f"reached. Use less than trigger_range_V, {rig.daq.trigger_range_V:g}."
+                f"reached. Use less than trigger_range_V, {reach:g}."
             )
     for wire in inputs(rig)[: len(sensor_channels(rig))]:
         if wire.digital:

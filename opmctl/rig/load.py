@@ -12,6 +12,7 @@ from opmctl.common.settings import problems_in, read_toml, refuse_newer, validat
 from opmctl.common.shipped import locate
 from opmctl.rig.checks import find_problems
 from opmctl.rig.helmet import Slot, read_helmet
+from opmctl.rig.modules import without_idle_settings
 from opmctl.rig.schema import FORMAT_VERSION, Axis, Rig, Sensor
 
 
@@ -31,7 +32,10 @@ def load_rig(name_or_path: str | Path) -> Rig:
 
 def rig_as_toml(rig: Rig) -> str:
     """Every setting spelt out, so that later changes of a default cannot alter its meaning."""
-    return tomli_w.dumps(rig.model_dump(exclude_none=True))
+    content = rig.model_dump(exclude_none=True)
+    if not rig.daq.modules:
+        del content["daq"]["modules"]  # so that a release without that key can read the file
+    return tomli_w.dumps(content)
 
 
 def with_helmet(rig: Rig, table: Path, units: LengthUnit | None = None) -> Rig:
@@ -56,7 +60,8 @@ def with_helmet(rig: Rig, table: Path, units: LengthUnit | None = None) -> Rig:
     ]
     references = [sensor for sensor in rig.sensors if sensor.role == "reference"]
     sensors = [validate(Sensor, sensor, table) for sensor in scalp] + references
-    return _checked(rig.model_copy(update={"sensors": sensors, "gradiometers": []}), table)
+    rig = rig.model_copy(update={"sensors": sensors, "gradiometers": []})
+    return _checked(without_idle_settings(rig), table)
 
 
 def _checked(rig: Rig, source: Path) -> Rig:

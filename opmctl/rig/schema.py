@@ -10,6 +10,7 @@ from opmctl.common.geometry import LengthUnit
 from opmctl.common.sensors import GAINS
 from opmctl.common.settings import Settings
 from opmctl.common.text import name_problem
+from opmctl.rig.terminals import module_entry_key, module_key
 from opmctl.rig.terms import Term, is_gradient
 
 FORMAT_VERSION = 1
@@ -45,13 +46,29 @@ Triple = Annotated[
 ]
 AxisLabel = Literal["X", "Y", "Z"]
 Mode = Literal["hold", "track"]
+TerminalMode = Literal["rse", "nrse", "differential", "pseudo-differential"]
+
+
+class ModuleSettings(Settings):
+    """The keys of `[daq]` that one module or board may set for itself."""
+
+    terminal_mode: TerminalMode | None = None
+    sensor_range_V: Positive | None = None
+    trigger_range_V: Positive | None = None
+    output_range_V: Positive | None = None
+    output_step_V: Positive | None = None
+    module_limit_kS_per_s: Positive | None = None
+
+    @property
+    def given(self) -> dict[str, str | float]:
+        return self.model_dump(exclude_none=True)
 
 
 class Daq(Settings):
     backend: str = "ni"
     rate_Hz: float
     block_ms: Annotated[float, Field(ge=1, le=100)] = 5.0
-    terminal_mode: Literal["rse", "nrse", "differential", "pseudo-differential"] = "rse"
+    terminal_mode: TerminalMode = "rse"
     sensor_range_V: Positive = 5.0
     trigger_range_V: Positive = 10.0
     output_range_V: Positive = 10.0
@@ -60,6 +77,14 @@ class Daq(Settings):
     mains_Hz: Annotated[float, Field(ge=10, le=400)] = 50.0
     watchdog_s: Annotated[float, Field(ge=0, le=100)] = 10.0
     options: dict[str, str | int | float | bool] = Field(default_factory=dict)
+    modules: dict[str, ModuleSettings] = Field(default_factory=dict)
+
+    def of(self, terminal: str) -> Self:
+        """The settings that hold at `terminal`: its module's own, and these for the rest."""
+        for name, own in self.modules.items():
+            if module_entry_key(name) == module_key(terminal):
+                return self.model_copy(update=own.given)
+        return self
 
     @property
     def step_volts(self) -> float:

@@ -69,11 +69,11 @@ def reference_rows(rig: Rig) -> NDArray[np.intp]:
 
 
 def inputs(rig: Rig) -> list[Input]:
-    sensors = [
-        Input(channel.name, channel.sensor.axes[channel.label].input, rig.daq.sensor_range_V)
-        for channel in sensor_channels(rig)
+    sensors = [(c.name, c.sensor.axes[c.label].input) for c in sensor_channels(rig)]
+    return [
+        *(Input(name, terminal, rig.daq.of(terminal).sensor_range_V) for name, terminal in sensors),
+        *(Input(t.name, t.input, rig.daq.of(t.input).trigger_range_V) for t in rig.triggers),
     ]
-    return sensors + [Input(t.name, t.input, rig.daq.trigger_range_V) for t in rig.triggers]
 
 
 def outputs(rig: Rig) -> list[tuple[str, str]]:
