@@ -1,22 +1,48 @@
-"""NI's errors in the operator's words."""
+"""NI's errors, whole, with the mend in the operator's words."""
 
 import contextlib
+import re
 from collections.abc import Iterator
 
 import nidaqmx.errors
 from nidaqmx.error_codes import DAQmxErrors as Code
 
 from opmctl.common.errors import DeviceError, DeviceLost
+from opmctl.rig.terminals import module_table
 
-WATCHDOG_EXPIRED = (Code.CHASSIS_WATCHDOG_TIMER_EXPIRED, Code.WRITE_FAILED_BECAUSE_WATCHDOG_EXPIRED)
+# Which of these comes depends on the call that met the expired watchdog.
+WATCHDOG_EXPIRED = (
+    Code.CHASSIS_WATCHDOG_TIMER_EXPIRED,
+    Code.WRITE_FAILED_BECAUSE_WATCHDOG_EXPIRED,
+    Code.CONFIG_FAILED_BECAUSE_WATCHDOG_EXPIRED,
+    Code.INPUT_CFG_FAILED_BECAUSE_WATCHDOG_EXPIRED,
+    Code.ROUTE_FAILED_BECAUSE_WATCHDOG_EXPIRED,
+    Code.CANT_RESET_EXPIRED_WATCHDOG,
+)
+NO_SHARED_CLOCK = (
+    Code.DEVS_WITHOUT_SYNC_STRATEGIES,
+    Code.CANNOT_SYNCHRONIZE_DEVICES,
+    Code.MULTI_DEVS_IN_TASK,
+    Code.TRIG_LINE_NOT_FOUND_ROUTING,
+    Code.ROUTE_NOT_SUPPORTED_BY_HW_ROUTING,
+)
+ONE_CLOCK = "Put every sensor and trigger on one chassis or board. Only coils may be on another."
 
 _FELL_BEHIND = "The PC fell behind: close other programs, or raise block_ms."
+_TOO_FAST = "Lower rate_Hz, or spread the inputs over more modules."
+_NOT_VOLTS = "Move it to a module that works in volts."
 _MENDS = {
-    Code.INVALID_DEVICE_ID: "Compare the device names in the rig file with those in NI MAX.",
+    Code.INVALID_DEVICE_ID: (
+        "Check its cables and power, and compare the names in the rig file with those in NI MAX."
+    ),
     Code.PHYSICAL_CHAN_DOES_NOT_EXIST: "Compare the channel with the module's pin-out.",
-    Code.INVALID_ATTRIBUTE_VALUE: "Check the ranges, rate and terminal_mode under [daq].",
-    Code.SAMPLE_RATE_NUM_CHANS_CONVERT_PERIOD_COMBO: (
-        "Lower rate_Hz, or spread the inputs over more modules."
+    Code.PHYS_CHAN_MEAS_TYPE: _NOT_VOLTS,
+    Code.PHYS_CHAN_OUTPUT_TYPE: _NOT_VOLTS,
+    Code.INVALID_ATTRIBUTE_VALUE: "Check the ranges, rate_Hz and terminal_mode under [daq].",
+    Code.SAMPLE_RATE_NUM_CHANS_CONVERT_PERIOD_COMBO: _TOO_FAST,
+    Code.SAMP_RATE_TOO_HIGH: _TOO_FAST,
+    Code.BUFFERED_OPERATIONS_NOT_SUPPORTED_ON_SELECTED_LINES: (
+        "Move the trigger to a line that takes a sample clock, or to an analogue input."
     ),
     Code.PAL_RESOURCE_RESERVED: "Close the program that is using it: LabVIEW, NI MAX or opmctl.",
     Code.CANT_RESERVE_WATCHDOG_TASK_WHILE_OTHER_TASKS_RESERVED: (
@@ -24,8 +50,24 @@ _MENDS = {
     ),
     Code.SAMPLES_NO_LONGER_AVAILABLE: _FELL_BEHIND,
     Code.INPUT_FIFO_OVERFLOW_2: _FELL_BEHIND,
-    **dict.fromkeys(WATCHDOG_EXPIRED, "The chassis has set the coils to zero."),
+    **dict.fromkeys(NO_SHARED_CLOCK, f"The devices cannot share a sample clock. {ONE_CLOCK}"),
+    **dict.fromkeys(
+        WATCHDOG_EXPIRED,
+        "The chassis has set its coils to zero. If it has none of this rig's, reset it in NI MAX.",
+    ),
 }
+# NI's properties, and the keys of the rig file that set them.
+_KEYS = {
+    r"AI[._]TermCfg": "terminal_mode",
+    r"AI[._](Max|Min)": "sensor_range_V (for a trigger, trigger_range_V)",
+    r"AO[._](Max|Min)": "output_range_V",
+}
+
+
+def whole_message(error: nidaqmx.errors.Error) -> str:
+    """On one line, for alarms and logs. NI's last lines say the most, so none is dropped."""
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+    return " ".join(line if line.endswith((".", ":")) else f"{line}." for line in lines)
 
 
 @contextlib.contextmanager
@@ -38,13 +80,22 @@ def translated(doing: str, kind: type[DeviceError] = DeviceError) -> Iterator[No
             "or run without hardware by adding --sim still."
         ) from None
     except nidaqmx.errors.DaqError as error:
-        cause = str(error).strip().split("\n")[0]
-        mend = _MENDS.get(error.error_code, "Check the DAQ's cables and power.")
-        raise kind(f"NI error {error.error_code} while {doing}: {cause} {mend}") from None
+        message = f"{whole_message(error)} {_mend(error)}"
+        raise kind(f"NI error {error.error_code} while {doing}: {message}") from None
     except nidaqmx.errors.Error as error:
-        raise kind(f"NI-DAQmx failed while {doing}: {error}") from None
+        raise kind(f"NI-DAQmx failed while {doing}: {whole_message(error)}") from None
 
 
 def while_running(doing: str) -> contextlib.AbstractContextManager[None]:
     """Once a scan is under way, any error is worth a fresh start: there is no second take."""
     return translated(doing, DeviceLost)
+
+
+def _mend(error: nidaqmx.errors.DaqError) -> str:
+    """From NI's own lines, since it may judge a channel long after the call that added it."""
+    channel = re.search(r"(?m)^Channel Name: *(\S+/\S+)", str(error))
+    for pattern, key in _KEYS.items():
+        if re.search(rf"(?m)^Property: *(DAQmx_)?{pattern}\b", str(error)):
+            table = module_table(channel[1]) if channel else "[daq]"
+            return f"Set {key} under {table} to a value that NI allows, or move the channel."
+    return _MENDS.get(error.error_code, "Check the DAQ's cables and power.")

@@ -4,27 +4,21 @@ import contextlib
 
 import nidaqmx
 import numpy as np
-from nidaqmx.constants import AcquisitionType, LineGrouping, TerminalConfiguration
+from nidaqmx.constants import AcquisitionType, LineGrouping
 from nidaqmx.error_codes import DAQmxErrors as Code
 from nidaqmx.stream_readers import AnalogMultiChannelReader, DigitalMultiChannelReader
 from nidaqmx.task.channels import AIChannel
 
 from opmctl.common.data import Array
 from opmctl.devices.ni.errors import translated
-from opmctl.devices.ni.survey import chassis_of
+from opmctl.devices.ni.survey import TERMINAL_MODES, device_of
 from opmctl.rig.schema import Rig
-from opmctl.rig.wiring import inputs
+from opmctl.rig.wiring import Input, inputs
 
 _BUFFER_S = 10.0
 # Generous on purpose: retrying after short time-outs has been seen to stall a cDAQ.
 TIMEOUT_S = 2.0
 _LOGIC_HIGH_V = 5.0
-_TERMINAL_MODES = {
-    "rse": TerminalConfiguration.RSE,
-    "nrse": TerminalConfiguration.NRSE,
-    "differential": TerminalConfiguration.DIFF,
-    "pseudo-differential": TerminalConfiguration.PSEUDO_DIFF,
-}
 
 
 class Inputs:
@@ -47,21 +41,20 @@ class Inputs:
                     continue
                 channel = self._analogue_task.ai_channels.add_ai_voltage_chan(
                     wire.terminal,
-                    terminal_config=_TERMINAL_MODES[rig.daq.terminal_mode],
+                    terminal_config=TERMINAL_MODES[rig.daq.of(wire.terminal).terminal_mode],
                     min_val=-wire.range_volts,
                     max_val=wire.range_volts,
                 )
                 channels.append(channel)
 
-        _set_clock(self._analogue_task, rig.daq.rate_Hz, "")
+        set_clock(self._analogue_task, rig.daq.rate_Hz, "")
         # NI rounds the rate to a division of its timebase, and widens ranges to those it has.
         self.sfreq = float(self._analogue_task.timing.samp_clk_rate)
         self.ranges = [_LOGIC_HIGH_V if c is None else float(c.ai_max) for c in channels]
         self._reader = AnalogMultiChannelReader(self._analogue_task.in_stream)
         self._reader.verify_array_shape = False  # saves a driver call on every read
         if self._line_task is not None:
-            clock = f"/{chassis_of(wires[0].terminal)}/ai/SampleClock"
-            _set_clock(self._line_task, rig.daq.rate_Hz, clock)
+            set_clock(self._line_task, rig.daq.rate_Hz, clock_terminal(wires[0]))
             self._line_reader = DigitalMultiChannelReader(self._line_task.in_stream)
             self._line_reader.verify_array_shape = False
 
@@ -98,7 +91,11 @@ class Inputs:
         return volts
 
 
-def _set_clock(task: nidaqmx.Task, rate: float, source: str) -> None:
+def clock_terminal(analogue: Input) -> str:
+    return f"/{device_of(analogue.terminal)}/ai/SampleClock"
+
+
+def set_clock(task: nidaqmx.Task, rate: float, source: str) -> None:
     buffer = round(_BUFFER_S * rate)
     task.timing.cfg_samp_clk_timing(
         rate, source, sample_mode=AcquisitionType.CONTINUOUS, samps_per_chan=buffer

@@ -1,59 +1,187 @@
-"""On-demand output, and the watchdog that zeroes it if this process stops looking after it."""
+"""On-demand output. NI gives no such task over several devices, so each has its own."""
 
 import contextlib
+from collections.abc import Callable, Iterator, Sequence
 
 import nidaqmx
 import numpy as np
-from nidaqmx.constants import WatchdogAOExpirState
-from nidaqmx.error_codes import DAQmxErrors as Code
 from nidaqmx.stream_writers import AnalogMultiChannelWriter
-from nidaqmx.system import WatchdogTask
-from nidaqmx.types import AOExpirationState
+from nidaqmx.system import Device
 
-from opmctl.common.data import Array
-from opmctl.devices.ni.errors import translated
+from opmctl.common.data import Array, Mask
+from opmctl.common.errors import DeviceError, DeviceLost
+from opmctl.devices.ni.errors import WATCHDOG_EXPIRED, translated
 from opmctl.devices.ni.inputs import TIMEOUT_S
-from opmctl.devices.ni.survey import chassis_of
+from opmctl.devices.ni.survey import device_of
+from opmctl.devices.ni.watchdog import Watchdog
 from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import outputs
 
-# X Series boards have a watchdog, but NI lists only digital expiry states for it.
-_NO_WATCHDOG = (Code.WATCHDOG_TIMER_NOT_SUPPORTED, Code.ATTRIBUTE_NOT_SUPPORTED_IN_TASK_CONTEXT)
 
+class DeviceOutputs:
+    """The outputs of one chassis or board, and its watchdog."""
 
-class Outputs:
-    def __init__(self, rig: Rig, tasks: contextlib.ExitStack) -> None:
-        self._rig, self._tasks = rig, tasks
-        self._limit = limit = rig.daq.output_range_V
-        self._task = tasks.enter_context(nidaqmx.Task())
-        for name, terminal in outputs(rig):
+    def __init__(self, rig: Rig, name: str, rows: Sequence[int]) -> None:
+        """`rows` are its places in `outputs(rig)`."""
+        self.name, self.rows = name, np.array(rows)
+        self._wires = [outputs(rig)[row] for row in rows]
+        terminals = [terminal for _, terminal in self._wires]
+        self._limits = np.array([rig.daq.of(terminal).output_range_V for terminal in terminals])
+        self.watchdog = Watchdog(name, terminals, rig.daq.watchdog_s)
+        self.running = self.expired = False
+        self._tasks = contextlib.ExitStack()
+
+    def build(self) -> nidaqmx.Task:
+        self.close()
+        task = self._tasks.enter_context(nidaqmx.Task())
+        for (name, terminal), limit in zip(self._wires, self._limits.tolist(), strict=True):
             with translated(f'setting up coil "{name}" on {terminal}'):
-                self._task.ao_channels.add_ao_voltage_chan(terminal, min_val=-limit, max_val=limit)
-        self._writer = AnalogMultiChannelWriter(self._task.out_stream, auto_start=False)
+                task.ao_channels.add_ao_voltage_chan(terminal, min_val=-limit, max_val=limit)
+        self._writer = AnalogMultiChannelWriter(task.out_stream, auto_start=False)
         self._writer.verify_array_shape = False
-        self.chassis = chassis_of(rig.coils[0].output)
-        self.watchdog: WatchdogTask | None = None
+        return task
 
     def start(self) -> None:
-        """Before any other task on the chassis, as its watchdog demands."""
-        if self._rig.daq.watchdog_s:
+        """It is then `running`, or `expired`. If all is well with it, it is only fed."""
+        if self.running and self.watchdog.armed:
+            with contextlib.suppress(DeviceLost):
+                return self.feed()
+        if self.expired:
+            return self.close()
+        with translated(f"starting the outputs of {self.name}"):
+            task = self.build()
             try:
-                self._start_watchdog()
+                self.watchdog.arm()  # before any other task on the chassis, as NI demands
+                task.start()  # once, or every write would start and stop the task
+                self.running = True
             except nidaqmx.DaqError as error:
-                if error.error_code not in _NO_WATCHDOG:
+                self.close()
+                if error.error_code not in WATCHDOG_EXPIRED:
                     raise
-        self._task.start()  # once, or every write would start and stop the task
+                self.expired = True
+
+    def reset(self) -> None:
+        """Only this revives a chassis whose watchdog has expired."""
+        with translated(f"resetting {self.name} after its watchdog expired"):
+            Device(self.name).reset_device()
+        self.expired = False
+        self.start()
+        if self.expired:
+            raise DeviceError(f"A reset did not clear the watchdog of {self.name}. Restart it.")
+
+    def feed(self) -> None:
+        with self._stopped_by_errors("feeding the watchdog"):
+            self.watchdog.feed()
 
     def write(self, volts: Array) -> None:
         # A current at its limit can round to a hair beyond the range, which NI refuses.
-        self._writer.write_one_sample(np.clip(volts, -self._limit, self._limit), TIMEOUT_S)
+        own = np.clip(volts[self.rows], -self._limits, self._limits)
+        with self._stopped_by_errors("writing to the coils"):
+            self._writer.write_one_sample(own, TIMEOUT_S)
 
-    def _start_watchdog(self) -> None:
-        watchdog = WatchdogTask(self.chassis, timeout=self._rig.daq.watchdog_s)
-        self._tasks.callback(watchdog.close)
-        zero = WatchdogAOExpirState.VOLTAGE
-        watchdog.cfg_watchdog_ao_expir_states(
-            [AOExpirationState(terminal, 0.0, zero) for _, terminal in outputs(self._rig)]
-        )
-        watchdog.start()
-        self.watchdog = watchdog
+    def close(self) -> None:
+        self.running = False
+        self.watchdog.disarm()
+        # Clearing the task of a device that has gone can fail, and there is nothing more to do.
+        with contextlib.suppress(nidaqmx.errors.Error):
+            self._tasks.close()
+
+    @contextlib.contextmanager
+    def _stopped_by_errors(self, doing: str) -> Iterator[None]:
+        try:
+            yield
+        except nidaqmx.errors.Error as error:
+            self.running = False
+            self.expired = getattr(error, "error_code", 0) in WATCHDOG_EXPIRED
+            with translated(f"{doing} of {self.name}", DeviceLost):
+                raise
+
+
+class Outputs:
+    def __init__(self, rig: Rig) -> None:
+        self.devices = _by_device(rig)
+        self.on_zeroed: Callable[[Mask], None] | None = None
+        self._zeroed = np.zeros(len(outputs(rig)), bool)  # by a watchdog, and not written since
+        self._last: Array | None = None  # what every device last took
+        self._half_written = False
+
+    @property
+    def all_zeroed(self) -> bool:
+        return bool(self.devices and self._zeroed.all())
+
+    def build(self) -> None:
+        """Has NI check the channels, without touching the hardware."""
+        for device in self.devices:
+            device.build()
+
+    def start(self) -> None:
+        """A device that fails does not keep the others' watchdogs from being armed and fed."""
+        failures = []
+        for device in self.devices:
+            try:
+                device.start()
+            except DeviceError as error:
+                failures.append(error)
+        if failures:
+            raise failures[0]
+        if expired := [device for device in self.devices if device.expired]:
+            self._report_zeroed(expired)  # first, because the reset wipes out the evidence
+            for device in expired:
+                device.reset()
+        if self._half_written and self._last is not None:
+            # The caller counts that write as not made. A device that took it is one step ahead,
+            # and the next step could be in the other direction.
+            self._write(np.where(self._zeroed, 0.0, self._last))
+
+    def feed(self) -> None:
+        for device in self.devices:
+            device.feed()
+
+    def write(self, volts: Array) -> None:
+        for device in self.devices:
+            if not device.running:
+                raise DeviceLost(f"The outputs of {device.name} are not running.")
+        self._write(volts.copy())
+        self._zeroed[:] = False
+
+    def close(self) -> None:
+        for device in self.devices:
+            device.close()
+
+    def _write(self, volts: Array) -> None:
+        self._half_written = True
+        for device in self.devices:
+            device.write(volts)
+        self._last, self._half_written = volts, False
+
+    def _report_zeroed(self, expired: Sequence[DeviceOutputs]) -> None:
+        zeroed = self._zeroed.copy()
+        for device in expired:
+            zeroed[device.rows] = True
+        if self.on_zeroed is not None:
+            self.on_zeroed(zeroed.copy())
+        elif not zeroed.all():
+            # Neither answer of `start` would be true, and either would end in a step.
+            raise DeviceError(
+                f"The watchdog of {' and '.join(device.name for device in expired)} has zeroed "
+                "some of the coils, and the others are still on. Switch the amplifiers off, reset "
+                'each device in NI MAX, and start with "opmctl serve --from-zero".'
+            )
+        self._zeroed = zeroed
+
+
+def _by_device(rig: Rig) -> list[DeviceOutputs]:
+    homes, rows = {}, dict[str, list[int]]()
+    for row, (name, terminal) in enumerate(outputs(rig)):
+        with translated(f'setting up coil "{name}" on {terminal}'):
+            homes[terminal] = device = device_of(terminal)
+        known = next((other for other in rows if other.casefold() == device.casefold()), device)
+        rows.setdefault(known, []).append(row)
+    for coil in rig.coils:
+        if coil.fine and homes[coil.fine.output].casefold() != homes[coil.output].casefold():
+            raise DeviceError(
+                f'Coil "{coil.name}" is on {homes[coil.output]} and its fine output is on '
+                f"{homes[coil.fine.output]}. The two must change together, or their sum takes a "
+                f"step. Move fine.output to {homes[coil.output]}."
+            )
+    return [DeviceOutputs(rig, name, own) for name, own in rows.items()]
