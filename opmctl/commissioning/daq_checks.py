@@ -1,18 +1,24 @@
 """Whether the DAQ is there, is wired as the rig file says, and gives samples."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from opmctl.commissioning.findings import Finding
+from opmctl.commissioning.module_checks import check_module, named
+from opmctl.common.data import Mask
 from opmctl.common.errors import OpmctlError, suggest
 from opmctl.devices.backends import open_daq
 from opmctl.devices.ni import survey
+from opmctl.devices.ni.clocks import clock_refusal
 from opmctl.devices.ni.daq import NiDaq
-from opmctl.rig.checks import module_of, terminal_key
+from opmctl.devices.ni.errors import ONE_CLOCK
+from opmctl.devices.ni.survey import Module
+from opmctl.devices.ni.watchdog import Watchdog
 from opmctl.rig.schema import Rig
-from opmctl.rig.wiring import inputs, outputs
+from opmctl.rig.terminals import module_key, module_of
+from opmctl.rig.wiring import Input, inputs, outputs
 
 
 def check_ni(rig: Rig) -> Iterator[Finding]:
@@ -23,43 +29,86 @@ def check_ni(rig: Rig) -> Iterator[Finding]:
         return
     yield Finding("driver", "ok", f"NI-DAQmx {version}.")
 
-    wires = [(w.name, w.terminal, "lines" if w.digital else "inputs") for w in inputs(rig)]
-    wires += [(name, terminal, "outputs") for name, terminal in outputs(rig)]
-    found = {module.name.casefold(): module for module in modules}
-    for name in dict.fromkeys(module_of(terminal) for _, terminal, _ in wires):
-        module = found.get(name.casefold())
+    found = {module_key(module.name): module for module in modules}
+    terminals = [wire.terminal for wire in inputs(rig)] + [t for _, t in outputs(rig)]
+    sound = {}
+    for key, name in {module_key(t): module_of(t) for t in terminals}.items():
+        module = found.get(key)
         if module is None:
             mend = suggest(name, [m.name for m in modules]) if modules else "NI sees no device."
             yield Finding("devices", "fail", f"{name} is not there. {mend} Check power and cables.")
-            continue
-        yield Finding("devices", "ok", f"{name} is an {module.product}.")
-        for user, terminal, kind in wires:
-            offered: list[str] = getattr(module, kind)
-            if module_of(terminal) == name and terminal_key(terminal) not in map(
-                terminal_key, offered
-            ):
-                has = f"{kind} {offered[0]} to {offered[-1]}" if offered else f"no {kind}"
-                message = f'"{user}" is on {terminal}, but that module has {has}. Move it.'
-                yield Finding("channels", "fail", message)
+        elif module.problem:
+            message = f"{name} does not answer. Check power and cables. NI says: {module.problem}"
+            yield Finding("devices", "fail", message)
+        else:
+            home = f", in {module.chassis}" if module.chassis else ""
+            yield Finding("devices", "ok", f"{module.name} is there: {module.product}{home}.")
+            yield from check_module(rig, module)
+            sound[key] = module
+    yield from _check_clock(rig, sound)
 
 
-def check_acquisition(rig: Rig, note_zeroed: Callable[[], None]) -> Iterator[Finding]:
+def check_acquisition(
+    rig: Rig,
+    note_zeroed: Callable[[], None],
+    note_which_zeroed: Callable[[Mask], None] | None = None,
+) -> Iterator[Finding]:
+    """Starting clears an expired watchdog, so what it zeroed must be noted for the next run."""
     try:
         with contextlib.closing(open_daq(rig)) as daq:
+            if note_which_zeroed and isinstance(daq, NiDaq):
+                daq.on_zeroed(note_which_zeroed)
             if daq.start():
                 note_zeroed()
             _, volts = daq.read()
-            guarded = isinstance(daq, NiDaq) and daq.has_watchdog
+            watchdogs = daq.watchdogs if isinstance(daq, NiDaq) else []
+            protection = list(_check_watchdogs(rig, watchdogs))
     except OpmctlError as error:
         yield Finding("channels", "fail", str(error))
         return
     if not np.isfinite(volts).all():
         yield Finding("channels", "fail", "Some inputs are not numbers. Check the backend.")
     yield Finding("channels", "ok", f"{len(volts)} inputs are read at {daq.sfreq:.7g} Hz.")
-    if guarded:
-        yield Finding(
-            "watchdog", "ok", f"It zeroes the coils {rig.daq.watchdog_s:g} s after a crash."
-        )
-    elif rig.coils:
-        message = "There is none: a crash leaves the coils on. Keep the amplifiers' switch to hand."
-        yield Finding("watchdog", "warn", message)
+    yield from protection
+
+
+def _check_clock(rig: Rig, modules: Mapping[str, Module]) -> Iterator[Finding]:
+    """The first sensor's device gives the clock, to the other inputs and to the digital lines."""
+    first = inputs(rig)[0]
+    if module_key(first.terminal) not in modules:
+        return
+    source = modules[module_key(first.terminal)].device
+    elsewhere: dict[str, list[Input]] = {}
+    for wire in inputs(rig):
+        if (module := modules.get(module_key(wire.terminal))) and module.device != source:
+            elsewhere.setdefault(module.device, []).append(wire)
+    for device, wires in elsewhere.items():
+        # NI may span two devices with one analogue task, and yet route no clock between them.
+        kinds = [[wire for wire in wires if wire.digital == digital] for digital in (False, True)]
+        refusals = {
+            own[0].digital: clock_refusal(first, own[0], rig.daq.rate_Hz) for own in kinds if own
+        }
+        if refused := [wire for wire in wires if refusals[wire.digital]]:
+            message = (
+                f"{device}, with {named(wire.name for wire in refused)}, cannot share the sample "
+                f"clock of {source}. {ONE_CLOCK} NI says: {refusals[refused[0].digital]}"
+            )
+            yield Finding("clock", "fail", message)
+
+
+def _check_watchdogs(rig: Rig, watchdogs: Sequence[Watchdog]) -> Iterator[Finding]:
+    mend = "Keep the amplifiers' switch to hand."
+    if rig.coils and not watchdogs:
+        yield Finding("watchdog", "warn", f"There is none: a crash leaves the coils on. {mend}")
+    for watchdog in watchdogs:
+        device = watchdog.device
+        if watchdog.armed:
+            message = f"{device} zeroes its coils {rig.daq.watchdog_s:g} s after a crash."
+            yield Finding("watchdog", "ok", message)
+            continue
+        cause, words = f"{device} has none", ""
+        if not rig.daq.watchdog_s:
+            cause = f"With watchdog_s = 0, {device} runs without one"
+        elif watchdog.refusal:
+            cause, words = f"{device} would not start one", f" NI says: {watchdog.refusal}"
+        yield Finding("watchdog", "warn", f"{cause}: a crash leaves the coils on. {mend}{words}")

@@ -2,13 +2,16 @@
 
 import json
 import re
+import textwrap
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from opmctl.commissioning.channel_choice import Choice, choose_channels
 from opmctl.common.errors import InputError
 from opmctl.common.shipped import locate
 from opmctl.common.text import name_problem, read_text
 from opmctl.devices.ni.survey import Module
+from opmctl.rig.terminals import module_of, module_table
 
 _TERMS = ("Bx", "By", "Bz", "dBx/dz", "dBz/dz")
 # Two pairs behind the head: the place, and the direction of Y. Each Z reads along x.
@@ -27,13 +30,8 @@ def copy_rig(source: str, target: Path) -> dict[Path, str]:
 
 
 def draft_rig(modules: Sequence[Module], ports: Sequence[str], target: Path) -> dict[Path, str]:
-    readers = [module for module in modules if module.inputs]
-    if not readers:
-        raise InputError(
-            "NI's driver sees no device with analogue inputs. Check the chassis in NI MAX, or "
-            "start from a shipped rig with --from ni-example."
-        )
-    return {target: "\n".join(_lines(modules, readers, ports, target))}
+    choice = choose_channels(modules, len(_TERMS))
+    return {target: "\n".join(_lines(modules, choice, ports, target))}
 
 
 def write_new(files: dict[Path, str]) -> None:
@@ -49,25 +47,36 @@ def write_new(files: dict[Path, str]) -> None:
 
 
 def _lines(
-    modules: Sequence[Module], readers: Sequence[Module], ports: Sequence[str], target: Path
+    modules: Sequence[Module], choice: Choice, ports: Sequence[str], target: Path
 ) -> Iterator[str]:
-    free = [terminal for module in readers for terminal in module.inputs]
-    outputs = [terminal for module in modules for terminal in module.outputs]
-    yield "# A draft. Which sensor is on which wire is a guess: correct it."
-    yield "# Every key is explained in docs/rig-files.md. Found:"
-    yield from (f"#   {module.name}: {module.product}" for module in modules)
-    yield f"#   serial ports with QuSpin's USB bridge: {', '.join(ports) or 'none'}"
-    yield f"format_version = 1\nname = {_name(target)}\n"
-    yield '[daq]\nbackend = "ni"\nrate_Hz = 1200  # at 1000, there is a false line at 77 Hz'
-    mode = "differential" if all(module.simultaneous for module in readers) else "rse"
-    yield f'terminal_mode = "{mode}"  # how the inputs are wired: rse, nrse or differential'
-    limit = min(m.max_rate * (len(m.inputs) if m.simultaneous else 1) for m in readers)
-    yield f"module_limit_kS_per_s = {limit / 1000:g}\nmains_Hz = 50\n"
-    yield "[sensor_defaults]\ngeneration = 2\ngain = 1  # 0.33, 1 or 3\n"
-
+    free = [terminal for module in choice.inputs for terminal in module.terminals]
+    outputs = choice.outputs
     n_sensors = len(ports) or 5
     references = _REFERENCES if outputs and n_sensors > 4 and len(free) > 8 else []
     n_scalp = min(n_sensors - len(references), len(free) - 2 * len(references))
+    n_channels = n_scalp + 2 * len(references)
+
+    left_out = list(choice.left_out)
+    if unwired := ports[n_scalp + len(references) :]:
+        left_out.append(f"The sensors on {', '.join(unwired)}: no input is left for them.")
+    if n_channels == len(free):
+        left_out.append("A trigger: no analogue input is left for one.")
+    if outputs and not references:
+        left_out.append("References, which coils need: there are too few sensors or inputs.")
+    if terms := _TERMS[len(outputs) :]:
+        left_out.append(f"The coils {', '.join(terms)}: no output is left for them.")
+
+    yield "# A draft. Which sensor is on which wire is a guess: correct it."
+    yield "# Every key is explained in docs/rig-files.md. Found:"
+    yield from (f"#   {module.name}: {module.product}" for module in modules if module.product)
+    yield f"#   serial ports with QuSpin's USB bridge: {', '.join(ports) or 'none'}"
+    if left_out:
+        yield "# Left out (see docs/ni.md):"
+        yield from (_comment(reason, "#   ", "#     ") for reason in left_out)
+    yield f"format_version = 1\nname = {_name(target)}\n"
+    yield from _daq_lines(choice, free[:n_channels], free[n_channels : n_channels + 1])
+    yield "[sensor_defaults]\ngeneration = 2\ngain = 1  # 0.33, 1 or 3\n"
+
     serial = [f"serial_port = {_quoted(port)}" for port in ports]
     serial = serial or ['# serial_port = "COM3"  # without one, you zero it by hand'] * n_sensors
     yield "# Scalp sensors. Give each a position_mm and a direction, or name a [helmet] table.\n"
@@ -91,6 +100,49 @@ def _lines(
         strength = "nT_per_m_per_mA" if "/" in term else "nT_per_mA"
         yield f'# [[coils]]\n# name = "{term}"\n# term = "{term}"\n# output = {_quoted(output)}'
         yield f"# mA_per_V = ?\n# {strength} = ?\n# limit_mA = ?\n# slew_mA_per_s = ?\n"
+
+
+def _daq_lines(choice: Choice, sensors: Sequence[str], triggers: Sequence[str]) -> Iterator[str]:
+    """The first module's settings, then what differs for each of the others."""
+    first, *others = choice.inputs
+    yield (
+        f'[daq]\nbackend = "ni"\nrate_Hz = {choice.rate_Hz}'
+        "  # at 1000, there is a false line at 77 Hz"
+    )
+    for key, value in first.settings.items():
+        note = "  # how the inputs are wired" if key == "terminal_mode" else ""
+        yield _setting(key, value) + note
+    if choice.outputs:
+        yield _setting("output_range_V", choice.output_range_V)
+    yield "mains_Hz = 50\n"
+
+    carriers = {"sensor_range_V": sensors, "trigger_range_V": triggers}
+    for module in others:
+        table = module_table(module.name)
+        differs = {k: v for k, v in module.settings.items() if v != first.settings[k]}
+        # A setting with no channel to act on is an error, so those stay in a comment.
+        active = [
+            key
+            for key in differs
+            if module.name in map(module_of, carriers.get(key, [*sensors, *triggers]))
+        ]
+        if active:
+            yield "\n".join([table, *(_setting(key, differs[key]) for key in active)])
+        if idle := [_setting(key, value) for key, value in differs.items() if key not in active]:
+            yield f"# If you move channels to {module.name}, add what they need under {table}:"
+            yield f"#   {'; '.join(idle)}"
+        if differs:
+            yield ""
+
+
+def _setting(key: str, value: str | float) -> str:
+    return f"{key} = {_quoted(value) if isinstance(value, str) else repr(value).removesuffix('.0')}"
+
+
+def _comment(text: str, first: str, later: str) -> str:
+    return textwrap.fill(
+        text, 100, initial_indent=first, subsequent_indent=later, break_on_hyphens=False
+    )
 
 
 def _name(target: Path) -> str:

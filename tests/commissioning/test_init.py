@@ -3,13 +3,76 @@ from pathlib import Path
 
 import pytest
 
+from hardware_sim.ni.catalogue import BOARD_TIMEBASE_HZ, coerced_rate
 from hardware_sim.ni.library import installed
+from opmctl.commissioning.daq_checks import check_acquisition, check_ni
 from opmctl.commissioning.new_rig import draft_rig
+from opmctl.common.errors import InputError
 from opmctl.devices.ni.daq import NiDaq
 from opmctl.devices.ni.survey import find_modules
 from opmctl.rig.load import load_rig
+from opmctl.rig.wiring import inputs, outputs
 from tests.support.daemons import opmctl
 from tests.support.hardware import chassis_for
+from tests.support.ni_mixes import hardware, said
+
+USB, ETHERNET = "cDAQ-9178", "cDAQ-9189"
+CHASSIS_RATE, BOARD_RATE = coerced_rate(1200), coerced_rate(1200, BOARD_TIMEBASE_HZ)
+# The devices, the rate that they settle on, the modules that 40 sensors take, and a comment.
+MIXES = {
+    "9205 and 9220": (
+        {"cDAQ1": (ETHERNET, "NI 9205", "NI 9220", "NI 9264")},
+        CHASSIS_RATE,
+        {"cDAQ1Mod1", "cDAQ1Mod2", "cDAQ1Mod3"},
+        "cDAQ1Mod2: NI 9220",
+    ),
+    "9220 and 9205": (
+        {"cDAQ1": (USB, "NI 9220", "NI 9205", "NI 9263")},
+        CHASSIS_RATE,
+        {"cDAQ1Mod1", "cDAQ1Mod2", "cDAQ1Mod3"},
+        "The coils dBz/dz: no output is left",
+    ),
+    "two chassis": (
+        {"cDAQ1": (USB, "NI 9220", "NI 9263"), "cDAQ2": (ETHERNET, "NI 9205", "NI 9263")},
+        CHASSIS_RATE,
+        {"cDAQ2Mod1", "cDAQ2Mod2", "cDAQ1Mod2"},
+        "The inputs of cDAQ1: all inputs must share one sample clock",
+    ),
+    "chassis and PCIe": (
+        {"cDAQ1": (USB, "NI 9220", "NI 9264"), "Dev1": "PCIe-6363"},
+        BOARD_RATE,
+        {"Dev1", "cDAQ1Mod2"},
+        "The inputs of cDAQ1: all inputs",
+    ),
+    "chassis and USB": (
+        {"Dev1": "USB-6366", "cDAQ1": (USB, "NI 9205", "NI 9263")},
+        CHASSIS_RATE,
+        {"cDAQ1Mod1", "cDAQ1Mod2", "Dev1"},
+        "The inputs of Dev1: all inputs",
+    ),
+    "two boards": (
+        {"Dev1": "PCIe-6363", "Dev2": "PCIe-6738"},
+        BOARD_RATE,
+        {"Dev1", "Dev2"},
+        "COM39: no input is left",
+    ),
+    "other kinds of module": (
+        {"cDAQ1": (USB, "NI 9211", "NI 9203", "NI 9239", "NI 9265", "NI 9220", "NI 9264")},
+        CHASSIS_RATE,
+        {"cDAQ1Mod5", "cDAQ1Mod6"},
+        "Mod1: they reach only.*Mod2: they have no range.*Mod3: .* slowly.*outputs of cDAQ1Mod4",
+    ),
+    "delta-sigma": (
+        {"cDAQ1": (USB, "NI 9239", "NI 9239", "NI 9239", "NI 9264")},
+        2000.0,
+        {"cDAQ1Mod1", "cDAQ1Mod2", "cDAQ1Mod3", "cDAQ1Mod4"},
+        "rate_Hz = 2000",
+    ),
+}
+
+
+def with_coils(draft):
+    return re.sub(r"(?m)^# (\[\[coils|(?!serial)\w+ =)", r"\1", draft).replace("= ?", "= 2")
 
 
 @pytest.mark.parametrize("ports", [[], [rf"\\.\COM{n}" for n in range(3, 12)]])
@@ -21,11 +84,46 @@ def test_a_draft_from_the_devices_runs_on_them_and_drives_no_coil_until_filled_i
         rig = load_rig(path)
         assert rig.name == "our lab" and not rig.coils and "cDAQ1Mod3: NI 9263" in text
         assert [s.serial_port for s in rig.sensors if s.serial_port] == ports
-        path.write_text(
-            re.sub(r"(?m)^# (\[\[coils|(?!serial)\w+ =)", r"\1", text).replace("= ?", "= 2")
-        )
+        path.write_text(with_coils(text))
         assert load_rig(path).coils[4].output == "cDAQ1Mod4/ao0"
         NiDaq(load_rig(path)).close()
+
+
+@pytest.mark.parametrize("n_ports", [0, 40])
+@pytest.mark.parametrize("mix", MIXES)
+def test_the_draft_for_any_mix_starts_and_reads_and_says_what_it_left_out(tmp_path, mix, n_ports):
+    devices, sfreq, modules, comment = MIXES[mix]
+    path = tmp_path / "lab.toml"
+    with installed(hardware(load_rig("cap2"), devices, sfreq)):
+        draft = draft_rig(find_modules(), [f"COM{n}" for n in range(n_ports)], path)[path]
+        for text in (draft, with_coils(draft)):
+            path.write_text(text, encoding="utf-8")
+            rig = load_rig(path)
+            findings = [*check_ni(rig), *check_acquisition(rig, lambda: None)]
+            assert not said(findings, "fail") and not said(findings, "warn", "channels")
+            assert f"{len(inputs(rig))} inputs are read" in said(findings, "ok", "channels")[0]
+    if n_ports:
+        terminals = [wire.terminal for wire in inputs(rig)] + [t for _, t in outputs(rig)]
+        assert {terminal.split("/")[0] for terminal in terminals} == modules
+        assert re.search(comment, re.sub(r"\n# +", " ", draft))
+
+
+def test_a_module_that_the_draft_does_not_need_has_its_settings_in_a_comment(tmp_path):
+    path = tmp_path / "lab.toml"
+    with installed(hardware(load_rig("cap2"), MIXES["9205 and 9220"][0])):
+        draft = draft_rig(find_modules(), [], path)[path]
+    assert (
+        '[daq.modules.cDAQ1Mod2]:\n#   terminal_mode = "differential"; sensor_range_V = 10' in draft
+    )
+
+
+def test_with_no_usable_input_it_says_why(tmp_path):
+    chassis = hardware(
+        load_rig("cap2"), {"cDAQ1": (USB, "NI 9211"), "cDAQ2": (ETHERNET, "NI 9205")}
+    )
+    chassis.devices["cDAQ2"].unplug()
+    with installed(chassis), pytest.raises(InputError, match=r"(?s)cDAQ2: it does not.*±0.08 V"):
+        draft_rig(find_modules(), [], tmp_path / "lab.toml")
 
 
 def test_a_copy_of_a_shipped_rig_keeps_its_comments_and_table_and_overwrites_nothing(tmp_path):
