@@ -23,7 +23,9 @@ def check_hardware(rig: Rig, sleep: Callable[[float], None] = time.sleep) -> Ite
             wiring = list(check_ni(rig)) if rig.daq.backend.casefold() == "ni" else []
             yield from wiring
             if all(finding.outcome != "fail" for finding in wiring):
-                yield from check_acquisition(rig, lambda: memory.note(memory.volts * 0, False))
+                yield from check_acquisition(
+                    rig, lambda: memory.note(memory.volts * 0, False), memory.note_zeroed
+                )
             yield from check_serial(rig, sleep, Traffic(log.serial.add, time.monotonic))
     except OpmctlError as error:
         yield Finding("rig", "fail", str(error))

@@ -138,7 +138,8 @@ def _added_noise(session: Session, floors: Array, sensitivity: Array, hertz: Arr
     terms = term_fields(head_points(), [coil.term for coil in rig.coils])
     at_head = (terms @ np.linalg.pinv(reference_patterns(rig)) @ matrix).reshape(-1, len(rig.coils))
     copied = np.mean((at_head @ np.linalg.pinv(matrix)) ** 2 @ floors**2)
-    steps = np.array([(c.fine or c).mA_per_V * MILLI * rig.daq.step_volts for c in rig.coils])
+    finest = [coil.fine or coil for coil in rig.coils]
+    steps = np.array([f.mA_per_V * MILLI * rig.daq.of(f.output).step_volts for f in finest])
     rounding = np.mean(at_head**2 @ steps**2) / 12 * 2 * session.period
     held_and_sensed = np.sinc(hertz * session.period) ** 2 / (1 + (hertz / 130) ** 2)
     return np.sqrt(

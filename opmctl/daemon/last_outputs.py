@@ -9,11 +9,11 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from opmctl.common.data import Array
+from opmctl.common.data import Array, Mask
 from opmctl.common.errors import InputError
 from opmctl.common.settings import Settings, read_json, refuse_newer, validate
-from opmctl.rig.checks import terminal_key
 from opmctl.rig.schema import Rig
+from opmctl.rig.terminals import terminal_key
 from opmctl.rig.wiring import outputs
 
 log = logging.getLogger(__name__)
@@ -51,6 +51,9 @@ class LastOutputs:
         if nulled != self.nulled or volts.tobytes() != self.volts.tobytes():
             self.volts, self.nulled = volts, nulled
             self._changed.set()
+
+    def note_zeroed(self, which: Mask) -> None:
+        self.note(np.where(which, 0.0, self.volts), False)
 
     def close(self) -> None:
         self._closing = True

@@ -5,19 +5,19 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from opmctl.common.data import Array, Block, Json
+from opmctl.common.data import Array, Block, Json, Mask
 from opmctl.common.errors import CommandRefused, DeviceError, DeviceLost, suggest
 from opmctl.common.journal import Journal
 from opmctl.common.sensors import SensorReport
 from opmctl.daemon.last_outputs import LastOutputs
 from opmctl.daemon.source import AfterRecording, Tick
 from opmctl.daemon.timing import LoopTiming
-from opmctl.devices.base import Devices
+from opmctl.devices.base import Devices, SeveralDevices
 from opmctl.nulling.calibration import Calibration
 from opmctl.nulling.controller import Controller
 from opmctl.nulling.outputs import Splitter
 from opmctl.rig.schema import Rig
-from opmctl.rig.wiring import layout_of, reference_rows, sensor_channels
+from opmctl.rig.wiring import layout_of, outputs, reference_rows, sensor_channels
 
 _RETRY_S = 0.25
 
@@ -47,7 +47,10 @@ class Loop:
         self.timing = LoopTiming(rig.block_size / self._daq.sfreq)
         self._journal = Journal()
         self._written: Array = np.zeros(len(rig.coils))
-        self._started = self._lost = False
+        self._volts: Array = np.zeros(len(outputs(rig)))  # on the outputs
+        self._started = self._lost = self._zeroed = False
+        if isinstance(self._daq, SeveralDevices):
+            self._daq.on_zeroed(self._note_zeroed)
 
         report = self._sensors.poll()
         assert report is not None
@@ -67,7 +70,7 @@ class Loop:
         if self._memory and self._memory.volts.any() and not was_reset:
             self._written = self._splitter.adopt(self._memory.volts)
             self.controller.inherit(self._written, self._memory.nulled)
-        self._started = True
+        self._started, self._zeroed = True, False
         self._write(self._written)
 
     def step(self) -> Tick:
@@ -100,7 +103,12 @@ class Loop:
         flowing, clock_runs = self._written.any(), True
         try:
             if self._lost and flowing:
-                self._reconnect()
+                try:
+                    self._reconnect()
+                except DeviceLost:
+                    if not isinstance(self._daq, SeveralDevices):
+                        raise
+                    self._recover()  # the coils may be on a device that is still there
             while flowing:
                 # Looked at before the write, so that one last block shows the coils at zero.
                 flowing, block = self._written.any(), None
@@ -182,15 +190,26 @@ class Loop:
             volts = self._splitter.volts(currents, self.controller.state in ("track", "settling"))
             self._daq.write(volts)
             self.timing.written()
-            self._written = currents
+            self._written, self._volts = currents, volts
             if self._memory:
                 self._memory.note(volts, self.controller.nulled)
 
-    def _reconnect(self) -> None:
+    def _note_zeroed(self, which: Mask) -> None:
+        self._volts, self._zeroed = np.where(which, 0.0, self._volts), True
+        if self._memory:
+            self._memory.note_zeroed(which)
+
+    def _recover(self) -> None:
+        """Go on from what the outputs now carry, so that the gate ramps back any that fell."""
         held = self._written
-        if self._daq.start():
-            self._written = np.zeros_like(held)
+        if self._zeroed:
+            self._written, self._zeroed = self._splitter.adopt(self._volts), False
         self.controller.recover(self._written, held)
+
+    def _reconnect(self) -> None:
+        if self._daq.start():
+            self._note_zeroed(np.ones(len(self._volts), bool))
+        self._recover()
         self._lost = False
         self._journal.clear("daq")
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
-from opmctl.common.data import Array
+from opmctl.common.data import Array, Mask
 from opmctl.common.sensors import SensorAction, SensorReport
 
 
@@ -37,6 +37,14 @@ class Daq(Protocol):
 
     def close(self) -> None:
         """Release the hardware. The outputs keep their last values."""
+
+
+@runtime_checkable
+class SeveralDevices(Protocol):
+    """A `Daq` whose devices can fail apart. After a failed `start`, `write` works or raises."""
+
+    def on_zeroed(self, listener: Callable[[Mask], None]) -> None:
+        """Have `start` say which outputs a watchdog has zeroed, even if it then fails."""
 
 
 class SensorControl(Protocol):

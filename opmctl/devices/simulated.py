@@ -20,7 +20,7 @@ from opmctl.common.shipped import locate
 from opmctl.common.tables import read_table
 from opmctl.devices.base import Devices
 from opmctl.rig.schema import Rig
-from opmctl.rig.wiring import inputs, sensor_channels
+from opmctl.rig.wiring import inputs, outputs, sensor_channels
 
 
 def load_scenario(name_or_path: str | Path) -> Scenario:
@@ -125,7 +125,7 @@ class SimulatedDaq:
         self.sfreq = lab.equipment.sfreq
         self.input_ranges = [wire.range_volts for wire in inputs(rig)]
         self._full_scale = np.array(self.input_ranges)[:, None]
-        self._output_range = rig.daq.output_range_V
+        self._output_range = np.array([rig.daq.of(t).output_range_V for _, t in outputs(rig)])
         self._block_size = rig.block_size
         self._lab = lab
         self._pacer = Pacer() if paced else None

@@ -24,8 +24,10 @@ class Splitter:
         self._coils = np.flatnonzero([coil.fine is not None for coil in rig.coils])
         self._coarse_scale = np.array([coil.mA_per_V * MILLI for coil in rig.coils])
         self._fine_scale = np.array([coil.fine.mA_per_V * MILLI for coil in rig.coils if coil.fine])
-        self._step = self._coarse_scale[self._coils] * rig.daq.step_volts
-        self._range = self._fine_scale * rig.daq.output_range_V
+        steps = [rig.daq.of(coil.output).step_volts for coil in rig.coils if coil.fine]
+        ranges = [rig.daq.of(coil.fine.output).output_range_V for coil in rig.coils if coil.fine]
+        self._step = self._coarse_scale[self._coils] * steps
+        self._range = self._fine_scale * ranges
         self._pace = np.maximum(np.rint(self._range / self._step * period / _HAND_OVER_S), 1)
         self._handing_over = np.zeros(len(self._coils), dtype=bool)
         self._calm = True  # no coil is handing over

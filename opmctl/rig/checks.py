@@ -10,8 +10,7 @@ import numpy as np
 from opmctl.common.errors import suggest
 from opmctl.rig.modules import module_problems
 from opmctl.rig.schema import Rig
-from opmctl.rig.terminals import module_key, module_of, module_table
-from opmctl.rig.terminals import terminal_key as terminal_key
+from opmctl.rig.terminals import module_key, module_of, module_table, terminal_key
 from opmctl.rig.wiring import inputs, outputs, sensor_channels
 
 # Twice the sensors' 130 Hz bandwidth, and far above the fastest published rig.
