@@ -3,6 +3,7 @@
 import csv
 import json
 import shutil
+import sys
 import tomllib
 from pathlib import Path
 
@@ -119,5 +120,12 @@ def test_the_keys_are_admitted_with_their_rights(tmp_path, port):
             assert viewer.ask("status")["samples"] and viewer.ask("log")["entries"]
             assert viewer.message("block")[1].any()
             assert viewer.refusal("stop") == "refused"
-        listed = [line.split()[0] for line in opmctl("keys", "list").stdout.splitlines()]
-        assert listed == ["control", "viewer"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere, that is the user's real folder")
+def test_the_state_is_looked_for_where_the_release_kept_it(tmp_path, monkeypatch):
+    shutil.copytree(STORED / "state", tmp_path / "opmctl")
+    monkeypatch.delenv("OPMCTL_STATE_DIR", raising=False)
+    monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path))
+    listed = [line.split()[0] for line in opmctl("keys", "list").stdout.splitlines()]
+    assert listed == ["control", "viewer"]
