@@ -3,6 +3,7 @@
 python scripts/bootstrap.py demo       run the demo (any other opmctl command works too)
 python scripts/bootstrap.py test       run the tests; further arguments go to pytest
 python scripts/bootstrap.py lint       run ruff, mypy and import-linter
+python scripts/bootstrap.py lowest     test the lowest allowed dependencies, in a temporary folder
 """
 
 import hashlib
@@ -53,6 +54,8 @@ def main(arguments: "list[str]") -> int:
         install("lint")
         codes = [subprocess.call([str(PROGRAMS / name), *a], cwd=ROOT) for name, *a in LINTERS]
         return max(map(abs, codes))
+    if command == "lowest":
+        return subprocess.call([sys.executable, str(ROOT / "scripts/lowest_versions.py"), *rest])
     install("" if command == "demo" else "analysis")  # the first look should be quick
     opmctl = [str(PYTHON), "-m", "opmctl", *arguments]
     if os.name != "nt":
