@@ -17,6 +17,7 @@ _LINES = {
     "alarm_cleared": (logging.INFO, "Alarm cleared: {name}"),
     "prompt": (logging.WARNING, 'YOUR TURN: {text} (Use "opmctl confirm".)'),
     "resumed": (logging.WARNING, "Carrying on with the coil currents that the last run left."),
+    "notice": (logging.WARNING, "{message}"),
     "gap": (logging.WARNING, "Lost {n_samples} samples."),
     "mark": (logging.INFO, "Mark: {text!r}"),
     "recording_start": (logging.INFO, "Recording to {path}"),

@@ -10,7 +10,7 @@ import numpy as np
 from opmctl.common.errors import suggest
 from opmctl.rig.modules import module_problems
 from opmctl.rig.schema import Rig
-from opmctl.rig.terminals import module_key, module_of, module_table, terminal_key
+from opmctl.rig.terminals import module_of, module_table, terminal_key
 from opmctl.rig.wiring import inputs, outputs, sensor_channels
 
 # Twice the sensors' 130 Hz bandwidth, and far above the fastest published rig.
@@ -71,10 +71,12 @@ def _rate(rig: Rig) -> Iterator[str]:
     if rate * len(inputs(rig)) > MAX_SAMPLES_PER_S:
         most = MAX_SAMPLES_PER_S // len(inputs(rig))
         yield f"daq > rate_Hz: {rate:g} is too much for so many channels. Use at most {most}."
-    modules: dict[str, list[str]] = {}
+    modules: dict[
+        str, list[str]
+    ] = {}  # as spelt: counting them as one would refuse older files
     for wire in inputs(rig):
         if not wire.digital:
-            modules.setdefault(module_key(wire.terminal), []).append(wire.terminal)
+            modules.setdefault(module_of(wire.terminal), []).append(wire.terminal)
     limits = [(rig.daq.of(own[0]).module_limit_kS_per_s, own) for own in modules.values()]
     # The slowest alone, since the rate that suits it suits them all.
     for limit, own in sorted(limits, key=lambda item: item[0] / len(item[1]))[:1]:
