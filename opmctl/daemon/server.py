@@ -79,6 +79,7 @@ class Daemon:
             if self._options.record:
                 await self.start_recording(self._options.record)
             for door in self._sockets.doors:
+                self._spawn(door.check_keys())
                 self._spawn(self._take_requests(door))
             self._spawn(self.desk.watch_disk())
             await self._wait_for_client()

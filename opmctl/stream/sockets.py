@@ -1,5 +1,7 @@
 """The daemon's end of the protocol: open on loopback, and behind keys anywhere else."""
 
+import asyncio
+import contextlib
 import ipaddress
 import uuid
 from collections.abc import Sequence
@@ -7,7 +9,7 @@ from dataclasses import dataclass
 
 import zmq
 import zmq.asyncio
-from zmq.auth.thread import ThreadAuthenticator
+from zmq.auth.base import Authenticator
 
 from opmctl.common.data import Block, Event, Json
 from opmctl.common.errors import InputError
@@ -45,7 +47,7 @@ class Door:
         self.stream.xpub_verbose, self.stream.sndhwm = 1, backlog
         self.cleaned_wanted = False
         # With no authenticator running, ZeroMQ would admit any key, so it comes first, goes last.
-        self._guard = ThreadAuthenticator(self._context) if keys else None
+        self._guard = Authenticator(self._context) if keys else None
         if self._guard:
             self._guard.start()
             self._guard.configure_curve_callback(_DOMAIN, self)
@@ -66,6 +68,21 @@ class Door:
             raise PortInUse(
                 f"Cannot listen on {address}, ports {port} and {port + 1}: {error.strerror}. {mend}"
             ) from None
+
+    async def check_keys(self) -> None:
+        """Nobody is admitted unless this runs.
+
+        pyzmq's `ThreadAuthenticator` would make an event loop that it cannot use on Windows.
+        """
+        if not self._guard:
+            return
+        requests, poller = self._guard.zap_socket, zmq.asyncio.Poller()
+        poller.register(requests, zmq.POLLIN)
+        while True:
+            await poller.poll()
+            with contextlib.suppress(zmq.Again):  # the client has left already
+                await self._guard.handle_zap_message(requests.recv_multipart(zmq.NOBLOCK))
+            await asyncio.sleep(0.001)  # so that a flood leaves the interpreter to the loop
 
     def callback(self, _domain: str, key: bytes) -> bool:
         """Is asked by the authenticator."""
