@@ -49,8 +49,11 @@ class Winding:
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
             partial = path.with_suffix(f".{os.getpid()}.npy")
-            np.save(partial, series)
-            partial.replace(path)
+            try:
+                np.save(partial, series)
+                partial.replace(path)  # which Windows refuses while another process reads it
+            finally:
+                partial.unlink(missing_ok=True)
         return series
 
     @cached_property

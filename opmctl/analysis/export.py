@@ -2,17 +2,18 @@
 
 import itertools
 import re
-import shutil
-import tempfile
 import unicodedata
+from functools import partial
 from pathlib import Path
 
 from opmctl.common.errors import InputError, need
+from opmctl.common.files import retry_if_in_use, scratch_folder
 from opmctl.recording.base import Progress, Recording, chunk_size
 from opmctl.recording.manifest import Label
 from opmctl.recording.readers.own import OwnRecording
 
 SPLIT_SIZE = "2GB"  # all that FIF can address
+_SCAN_PATIENCE_S = 30.0  # a virus scanner may read the whole of a new file before it lets go
 
 
 def export_fif(recording: Recording, out: Path, progress: Progress | None = None) -> Path:
@@ -30,16 +31,17 @@ def export_fif(recording: Recording, out: Path, progress: Progress | None = None
         out.mkdir(parents=True, exist_ok=True)
         path = next(path for path in paths if not path.exists())
         # Written aside, so that an export that is interrupted cannot pass for a whole one.
-        with tempfile.TemporaryDirectory(dir=out, prefix=".export-") as aside:
+        with scratch_folder(out, ".export-") as aside:
             seconds = min(chunk_size(len(layout.channels)) / layout.sfreq, 1.0)
             LazyRaw(recording, progress).save(
-                Path(aside, path.name),
+                aside / path.name,
                 buffer_size_sec=seconds,
                 split_size=SPLIT_SIZE,
                 verbose="error",
             )
-            for part in Path(aside).iterdir():
-                shutil.move(part, out / part.name)
+            # The first file goes last, for the same reason.
+            for part in sorted(aside.iterdir(), key=lambda part: part.name == path.name):
+                retry_if_in_use(partial(part.replace, out / part.name), _SCAN_PATIENCE_S)
     except OSError as error:
         raise InputError(f"Cannot write in {out}: {error.strerror or error}.") from None
     return path
@@ -59,8 +61,8 @@ def export_bids(
         root.mkdir(parents=True, exist_ok=True)
         target = next(t for t in targets if not t.copy().update(extension=".json").fpath.exists())
         # BIDS admits none of the native OPM formats, and mne-bids wants a file to copy from.
-        with tempfile.TemporaryDirectory(dir=root, prefix=".export-") as aside:
-            raw = mne.io.read_raw_fif(export_fif(recording, Path(aside), progress), verbose="error")
+        with scratch_folder(root, ".export-") as aside:
+            raw = mne.io.read_raw_fif(export_fif(recording, aside, progress), verbose="error")
             written = mne_bids.write_raw_bids(raw, target, verbose="error")
         # It takes every FIF for an Elekta's.
         sidecar = target.copy().update(extension=".json")

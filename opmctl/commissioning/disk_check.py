@@ -1,9 +1,9 @@
 """Whether the data folder can take a recording."""
 
-import tempfile
 from pathlib import Path
 
 from opmctl.commissioning.findings import Finding
+from opmctl.common.files import scratch_folder
 from opmctl.recording.disk import nearest_existing, seconds_left
 from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import inputs
@@ -12,7 +12,8 @@ from opmctl.rig.wiring import inputs
 def check_disk(rig: Rig, folder: Path) -> Finding:
     folder = folder.expanduser().resolve()
     try:
-        tempfile.TemporaryFile(dir=nearest_existing(folder)).close()
+        with scratch_folder(nearest_existing(folder), ".doctor-") as trial:  # as a recording does
+            (trial / "trial").touch()
         hours = seconds_left(folder, len(inputs(rig)) + len(rig.coils), rig.daq.rate_Hz) / 3600
     except OSError as error:
         return Finding(

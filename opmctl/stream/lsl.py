@@ -9,6 +9,7 @@ import numpy as np
 
 from opmctl.common.data import Block, Event, Json
 from opmctl.common.errors import need
+from opmctl.common.files import scratch_folder
 from opmctl.stream.client import Client
 
 _TYPES = {"meg": "mag", "ref": "ref_meg", "trigger": "stim", "coil": "misc", "other": "misc"}
@@ -65,8 +66,8 @@ def load_lsl(network: bool, folder: Path) -> Any:
 
 def bridge(client: Client, name: str, network: bool) -> None:
     """Until the daemon stops."""
-    with tempfile.TemporaryDirectory() as folder:
-        lsl = load_lsl(network, Path(folder))
+    with scratch_folder(Path(tempfile.gettempdir()), "opmctl-lsl-") as folder:
+        lsl = load_lsl(network, folder)
         info = client.info()
         samples = lsl.StreamOutlet(_describe(lsl, name, info), max_buffered=30)
         markers = lsl.StreamOutlet(
