@@ -1,34 +1,25 @@
 """Results go to standard output; progress and logs go to standard error."""
 
-import atexit
 import contextlib
 import io
 import json
 import logging
-import logging.handlers
-import queue
 import sys
 from collections.abc import Callable, Iterator
 
+from opmctl.cli.terminal_log import TerminalLog
 from opmctl.common.data import Json
-
-_MOST_WAITING = 1000  # lines; the recording and the consoles still get what is dropped here
 
 
 def start_logging() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    # Through a thread, because a terminal can stall: on Windows, selecting text in it is enough.
-    records: queue.Queue[logging.LogRecord] = queue.Queue()
-    listener = logging.handlers.QueueListener(records, logging.StreamHandler())
-    listener.start()
-    atexit.register(listener.stop)
+    handler = TerminalLog(sys.stderr)
     logger = logging.getLogger("opmctl")
-    handler = logging.handlers.QueueHandler(records)
-    handler.addFilter(lambda _: records.qsize() < _MOST_WAITING)
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
+    logging.lastResort = handler  # or a library's warning would be written by whoever met it
 
 
 def printable(text: str) -> str:

@@ -1,5 +1,7 @@
 """Remembers what is on the outputs, because they hold when this process dies."""
 
+import errno
+import io
 import json
 import logging
 import threading
@@ -11,6 +13,7 @@ from pydantic import Field
 
 from opmctl.common.data import Array, Mask
 from opmctl.common.errors import InputError
+from opmctl.common.files import retry_if_in_use
 from opmctl.common.settings import Settings, read_json, refuse_newer, validate
 from opmctl.rig.schema import Rig
 from opmctl.rig.terminals import terminal_key
@@ -19,6 +22,9 @@ from opmctl.rig.wiring import outputs
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
+
+_RETRY_S = 0.25
+_CLOSING_PATIENCE_S = 5.0
 
 
 class _Stored(Settings):
@@ -37,10 +43,11 @@ class LastOutputs:
         self.volts: Array = np.array([stored.volts.get(name, 0.0) for name in self._terminals])
         self.nulled = stored.nulled
         try:
-            path.touch()
-            self._file = path.open("r+b", buffering=0)
+            self._file = retry_if_in_use(lambda: _open(path))
         except OSError as error:
             raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+        self.problem: str | None = None  # for an alarm: why the file is out of date, while it is
+        self._path = path
         self._length = path.stat().st_size
         self._changed = threading.Event()
         self._closing = False
@@ -58,27 +65,45 @@ class LastOutputs:
     def close(self) -> None:
         self._closing = True
         self._changed.set()
-        self._thread.join()
-        self._file.close()
+        self._thread.join(_CLOSING_PATIENCE_S)
+        if self.problem or self._thread.is_alive():
+            log.error(
+                "%s does not hold the last coil currents. If the coils were ramped down, "
+                "start next time with --from-zero.",
+                self._path,
+            )
 
     def _run(self) -> None:
-        closing = warned = False
+        closing = False
         while not closing:
-            self._changed.wait()
+            self._changed.wait(_RETRY_S if self.problem else None)
             self._changed.clear()
             closing = self._closing
-            volts = dict(zip(self._terminals, self.volts.tolist(), strict=True))
-            content = {"format_version": FORMAT_VERSION, "nulled": self.nulled, "volts": volts}
-            # One write over the whole of the old text, which a kill cannot cut in two.
-            text = json.dumps(content).encode().ljust(self._length)
-            self._length = len(text)
             try:
-                self._file.seek(0)
-                self._file.write(text)
+                retry_if_in_use(self._write)
             except OSError as error:
-                if not warned:
-                    log.warning("Cannot note the coil currents for a restart: %s.", error.strerror)
-                warned = True
+                problem = f"Cannot note the coil currents in {self._path}: {error.strerror}."
+                if not self.problem:
+                    log.warning("%s", problem)
+                self.problem = f"{problem} A restart after a crash would step the coils."
+            else:
+                self.problem = None
+        self._file.close()
+
+    def _write(self) -> None:
+        volts = dict(zip(self._terminals, self.volts.tolist(), strict=True))
+        content = {"format_version": FORMAT_VERSION, "nulled": self.nulled, "volts": volts}
+        # One write over the whole of the old text, which a kill cannot cut in two.
+        text = json.dumps(content).encode().ljust(self._length)
+        self._length = len(text)
+        self._file.seek(0)
+        if self._file.write(text) != len(text):
+            raise OSError(errno.ENOSPC, "only part of it was written")
+
+
+def _open(path: Path) -> io.FileIO:
+    path.touch()
+    return path.open("r+b", buffering=0)
 
 
 def _load(path: Path) -> _Stored:

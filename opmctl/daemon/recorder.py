@@ -1,6 +1,7 @@
 """Writes a recording from a thread of its own, so that the disk holds up nothing else."""
 
 import contextlib
+import os
 import threading
 import time
 from collections.abc import Iterator
@@ -8,20 +9,36 @@ from concurrent.futures import Future
 from dataclasses import replace
 from pathlib import Path
 
+from opmctl.common.background_writes import BackgroundWrites
 from opmctl.common.data import Block
 from opmctl.common.errors import InputError
 from opmctl.daemon.handoff import Handoff
-from opmctl.daemon.source import Source, Tick
+from opmctl.daemon.source import AfterRecording, Source, Tick
 from opmctl.recording.manifest import Label
 from opmctl.recording.writer import Writer
 from opmctl.rig.load import rig_as_toml
 
 _SYNC_INTERVAL_S = 1.0
+_SIDECAR_WAIT_S = 2.0  # at the start; less than the hand-off holds
 
 
-def new_writer(source: Source, parent: Path, label: Label, first_sample: int) -> Writer:
+def new_writer(
+    source: Source,
+    parent: Path,
+    label: Label,
+    first_sample: int,
+    sidecar_wait_s: float | None = None,
+) -> Writer:
     attachments = {"rig.toml": rig_as_toml(source.rig)} if source.rig else {}
-    return Writer(parent, source.layout, label, source.provenance, first_sample, attachments)
+    return Writer(
+        parent,
+        source.layout,
+        label,
+        source.provenance,
+        first_sample,
+        attachments,
+        sidecar_wait_s=sidecar_wait_s,
+    )
 
 
 def write_tick(writer: Writer, tick: Tick) -> None:
@@ -31,6 +48,17 @@ def write_tick(writer: Writer, tick: Tick) -> None:
         # The writer has listed by itself any gap that the samples show.
         if event.kind != "gap" or event.sample not in writer.filled:
             writer.add_event(event)
+
+
+def write_motion(writer: Writer, after: AfterRecording, first_sample: int) -> None:
+    """Once the samples are closed. It is retried as any other sidecar is."""
+    path = writer.files["motion.csv"]
+
+    def write() -> None:
+        path.unlink(missing_ok=True)  # what a failed attempt has left
+        after(writer.files, first_sample, writer.n_samples)
+
+    writer.sidecar_writes.submit(path, write)
 
 
 def cut_at(tick: Tick, end: float) -> Tick:
@@ -50,7 +78,8 @@ class Recorder:
         self.label = label
         self.first_sample = self.end = first_sample
         self.opened: Future[Path] = Future()
-        self.closed: Future[None] = Future()
+        self.closed: Future[None] = Future()  # of the samples: sidecars may be still to write
+        self.sidecar_writes = BackgroundWrites()
         self.path: Path | None = None
         self.failure: str | None = None
         self._arguments = source, parent, label, first_sample
@@ -68,11 +97,11 @@ class Recorder:
 
     def _run(self) -> None:
         try:
-            writer = new_writer(*self._arguments)
+            writer = new_writer(*self._arguments, _SIDECAR_WAIT_S)
         except InputError as error:
             self.opened.set_exception(error)
         else:
-            self.path = writer.files.folder
+            self.path, self.sidecar_writes = writer.files.folder, writer.sidecar_writes
             self.opened.set_result(self.path)
             self._write(writer)
         finally:
@@ -90,10 +119,13 @@ class Recorder:
         finished.set()
         syncer.join()
         with self._noting_failure():
-            writer.close()
+            writer.close_samples()
             source = self._arguments[0]
             if source.rig and (after := source.live.after_recording):
-                after(writer.files, self.first_sample, writer.n_samples)
+                write_motion(writer, after, self.first_sample)
+        if self.failure and not os.path.isdir(writer.files.folder):  # noqa: PTH112 - never raises
+            self.sidecar_writes.wait_until_tried()
+            self.sidecar_writes.give_up()
 
     def _sync(self, writer: Writer, finished: threading.Event) -> None:
         """Apart from the writing, or a slow sync would leave samples where a kill loses them."""

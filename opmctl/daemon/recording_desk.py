@@ -2,9 +2,11 @@
 
 import asyncio
 import contextlib
+import time
 from collections.abc import Callable
 from pathlib import Path
 
+from opmctl.common.background_writes import BackgroundWrites
 from opmctl.common.data import Json
 from opmctl.common.errors import CommandRefused, InputError
 from opmctl.daemon.background import in_thread
@@ -32,6 +34,7 @@ class RecordingDesk:
         self._stall_blocks = _STALL_S * 1000 / (source.rig.daq.block_ms if source.rig else 1)
         self._recorder: Recorder | None = None
         self._unfinished: list[Recorder] = []
+        self._with_sidecars_due: list[Recorder] = []
         self._disk_s: float | None = None
         self.last_path: Path | None = None
 
@@ -51,6 +54,13 @@ class RecordingDesk:
             "label": recorder.label.model_dump() if recorder else None,
             "disk_left_s": None if self._disk_s is None else int(self._disk_s),
         }
+
+    def sidecar_writes(self) -> list[BackgroundWrites]:
+        """Of the running recording, and of earlier ones that still have a file to write."""
+        self._with_sidecars_due = [
+            r for r in self._with_sidecars_due if not (r.closed.done() and r.sidecar_writes.done)
+        ]
+        return [recorder.sidecar_writes for recorder in self._with_sidecars_due]
 
     def put(self, tick: Tick) -> None:
         if recorder := self._recorder:
@@ -80,6 +90,7 @@ class RecordingDesk:
             )
         first = self._monitor.samples
         self._recorder = recorder = Recorder(self._source, self._folder, label, first)
+        self._with_sidecars_due.append(recorder)
         recorder.put(Tick(None, self._monitor.standing_events(), self._monitor.nulling))
         try:
             self.last_path = await asyncio.wrap_future(recorder.opened)
@@ -94,9 +105,16 @@ class RecordingDesk:
     async def stop(self) -> Json:
         if (recorder := self._detach()) is None:
             raise CommandRefused('Not recording. Start with "opmctl record start".')
+        deadline = time.monotonic() + _PATIENCE_S
         if problem := await self._closing(recorder, _PATIENCE_S):
             raise CommandRefused(problem)
+        left = max(deadline - time.monotonic(), 0)
+        await in_thread(lambda: recorder.sidecar_writes.wait_until_tried(left))
         return {"path": str(recorder.path)}
+
+    def begin_closing(self) -> None:
+        """End the running recording, if there is one. `finish` waits for it."""
+        self._detach()
 
     async def finish(self) -> None:
         """Before the process ends, give every recording that is still being written its chance."""

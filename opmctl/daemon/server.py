@@ -1,14 +1,16 @@
 """The daemon: takes ticks from the control thread to clients and disk, and commands back."""
 
 import asyncio
+import logging
 import math
 from collections.abc import Coroutine
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 
+from opmctl.common.background_writes import BackgroundWrites, finish_writes
 from opmctl.common.data import Event, Json
-from opmctl.common.errors import CommandRefused, InputError, OpmctlError, suggest
+from opmctl.common.errors import CommandRefused, OpmctlError, suggest
 from opmctl.daemon.background import in_thread
 from opmctl.daemon.calibration_file import save_calibration
 from opmctl.daemon.commands import answer
@@ -22,6 +24,8 @@ from opmctl.daemon.source import Source, Tick
 from opmctl.recording.manifest import Label
 from opmctl.stream import protocol
 from opmctl.stream.sockets import Door, Request, Sockets
+
+log = logging.getLogger(__name__)
 
 _STATUS_INTERVAL_S = 0.1
 _ORDER_TIMEOUT_S = 3.0
@@ -53,6 +57,7 @@ class Daemon:
         self.desk = RecordingDesk(source, self._monitor, options.data_folder, self._announce)
         self._cleaning = LiveCleaning(source.layout, source.rig)
         self._logbook = Logbook(sfreq)
+        self._calibration_writes = BackgroundWrites()
         self._news = asyncio.Event()
         self._stop_asked = False
         self._loop: asyncio.AbstractEventLoop | None = None
@@ -65,6 +70,10 @@ class Daemon:
         backlog = min(max(_SUBSCRIBER_BACKLOG_BYTES // block_bytes, 200), 4000)
         self._sockets = Sockets(options.port, backlog, options.listen)
         source.provenance["run"] = self._sockets.run
+
+    @property
+    def source(self) -> Source:
+        return self._source
 
     def stop(self) -> Json:
         """Close the recording, ramp the coils down and return from `run`. For any thread."""
@@ -160,6 +169,8 @@ class Daemon:
                 # The ramp down is streamed, but it is no part of the scan.
                 self._end = min(self._end, self._monitor.samples)
                 self._control.stop()
+                # Not after the ramp, because the system may end the process before that is over.
+                self.desk.begin_closing()
             if self._source.can_wait:
                 await self.desk.wait_for_room()
             await self._news.wait()
@@ -179,7 +190,7 @@ class Daemon:
         for event in tick.events:
             self._publish(event)
             if event.kind == "calibration" and event.details["measured"]:
-                self._spawn(self._store(event.details["calibration"]))
+                self._store(event.details["calibration"])
             elif event.kind == "gain":
                 self._sockets.publish(protocol.INFO, self.info())
         self.desk.put(cut_at(tick, self._end))
@@ -192,12 +203,22 @@ class Daemon:
         self._sockets.publish_event(event)
         self._logbook.note(event)
 
-    async def _store(self, calibration: Json) -> None:
+    def _store(self, calibration: Json) -> None:
         if path := self._options.calibration_path:
-            try:
-                await in_thread(lambda: save_calibration(path, calibration))
-            except InputError as error:
-                self._announce("alarm", name="calibration_file", message=str(error))
+            self._calibration_writes.submit(path, lambda: save_calibration(path, calibration))
+
+    def _update_file_alarms(self) -> None:
+        for name, writes in (
+            ("sidecars", self.desk.sidecar_writes()),
+            ("calibration_file", [self._calibration_writes]),
+        ):
+            problems = [problem for each in writes for problem in each.problems()]
+            if problems:
+                message = f"{' '.join(problems)} opmctl keeps trying."
+                if self._monitor.alarms.get(name) != message:
+                    self._announce("alarm", name=name, message=message)
+            elif name in self._monitor.alarms:
+                self._announce("alarm_cleared", name=name)
 
     async def _wait_for_client(self) -> None:
         deadline = asyncio.get_running_loop().time() + self._options.wait_for_client
@@ -215,6 +236,7 @@ class Daemon:
     async def _send_status(self) -> None:
         while True:
             self._greet()
+            self._update_file_alarms()
             self._sockets.publish(protocol.STATUS, self.status())
             await asyncio.sleep(_STATUS_INTERVAL_S)
 
@@ -238,6 +260,10 @@ class Daemon:
             self._control.stop()
             self._control.join()
             await self.desk.finish()
+            writes = [*self.desk.sidecar_writes(), self._calibration_writes]
+            for problem in await in_thread(lambda: finish_writes(writes)):
+                log.error("%s It is left as it is.", problem)
+            self._update_file_alarms()
             error = error or self._control.error
             if error is None and (failure := self._monitor.alarms.get("recording")):
                 error = OpmctlError(failure)
@@ -249,6 +275,8 @@ class Daemon:
             for task in self._tasks:
                 task.cancel()
             await asyncio.gather(*self._tasks, return_exceptions=True)
+            for each in (*self.desk.sidecar_writes(), self._calibration_writes):
+                each.give_up()
             self._loop = None
             self._sockets.close()
 

@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
@@ -14,6 +15,7 @@ from hardware_sim import truth
 from hardware_sim.head import FollowingHead
 from hardware_sim.lab import Lab
 from hardware_sim.scenario import Scenario
+from opmctl.common.background_writes import BackgroundWrites, finish_writes
 from opmctl.common.data import NANO, Json
 from opmctl.common.errors import OpmctlError
 from opmctl.daemon.calibration_file import load_calibration, save_calibration
@@ -63,6 +65,7 @@ def simulate(rig: Rig, scenario: Scenario, plan: Plan) -> Json:
         devices = simulated_devices(rig, lab, paced=False)
         loop = Loop(rig, devices, stored, simulation_provenance(scenario, plan.seed))
         monitor, logbook = Monitor(loop.layout, rig), Logbook(loop.layout.sfreq)
+        storing = BackgroundWrites()
 
         def step() -> Tick:
             tick = monitor.observe(loop.step())
@@ -71,7 +74,8 @@ def simulate(rig: Rig, scenario: Scenario, plan: Plan) -> Json:
                     logbook.note(event)
                 measured = event.kind == "calibration" and event.details["measured"]
                 if measured and plan.calibration_path:
-                    save_calibration(plan.calibration_path, event.details["calibration"])
+                    path, found = plan.calibration_path, event.details["calibration"]
+                    storing.submit(path, partial(save_calibration, path, found))
             return tick
 
         before = truth.score(lab)
@@ -92,6 +96,9 @@ def simulate(rig: Rig, scenario: Scenario, plan: Plan) -> Json:
         saturation = truth.SaturationCount(lab)
         recording = _scan(lab, loop, monitor, plan, step)
         speed = lab.time / (time.perf_counter() - began)
+        if problems := finish_writes([storing]):
+            monitor.alarms["calibration_file"] = " ".join(problems)
+        storing.give_up()
         sources = lab.subject.task.places if lab.subject else {}
         return {
             "before": _in_nanotesla(before),

@@ -1,4 +1,7 @@
-"""Writes one recording. Sidecars come first and the rest is append-only, so it is always whole."""
+"""Writes one recording. Sidecars come first and the rest is append-only, so it is always whole.
+
+Only a fault of the samples' own file is raised while it runs. Other files are retried.
+"""
 
 import errno
 import hashlib
@@ -15,11 +18,13 @@ from pathlib import Path
 
 import numpy as np
 
+from opmctl.common.background_writes import finish_writes
 from opmctl.common.data import Array, Block, Event, Json, Layout
 from opmctl.common.errors import InputError
-from opmctl.common.files import write_json, write_whole
+from opmctl.common.files import json_text
 from opmctl.recording import fil
 from opmctl.recording.manifest import Label, Manifest
+from opmctl.recording.sidecar_writer import SidecarWriter
 
 _FILL_SAMPLES = 1000  # at a time, so that a long gap needs little memory
 
@@ -36,8 +41,12 @@ class Writer:
         first_sample: int = 0,
         attachments: Mapping[str, str] | None = None,
         started: datetime | None = None,
+        sidecar_wait_s: float | None = None,
     ) -> None:
-        """`attachments` are further files to keep beside it: text by the ending of its name."""
+        """`attachments` are further files to keep beside it: text by the ending of its name.
+
+        It returns once each sidecar has been tried, or after `sidecar_wait_s`.
+        """
         now = datetime.now(UTC)
         self._manifest = Manifest(
             software=f"opmctl {version('opmctl')}",
@@ -61,13 +70,15 @@ class Writer:
         self.n_samples = 0
         try:
             self.files = _new_folder(parent, label, now)
-            self._write_sidecars(layout, attachments or {})
-            self._events = self.files["events.jsonl"].open("xb", buffering=0)
             self._samples = self.files["meg.bin"].open("xb", buffering=0)
         except OSError as error:
             raise InputError(
                 f"Cannot record in {parent}: {error.strerror}. Choose another folder."
             ) from None
+        self._sidecars = SidecarWriter(self.files)
+        self.sidecar_writes = self._sidecars.writes
+        self._write_sidecars(layout, attachments or {})
+        self.sidecar_writes.wait_until_tried(sidecar_wait_s)
 
     def write(self, block: Block) -> None:
         self._fill_to(block.first_sample)
@@ -89,32 +100,50 @@ class Writer:
     def add_event(self, event: Event) -> None:
         event = replace(event, sample=max(event.sample - self._first, 0))
         line = json.dumps(event.to_json(), ensure_ascii=False) + "\n"
-        _write_all(self._events, line.encode("utf-8", "backslashreplace"))
+        self._sidecars.append_event(line.encode("utf-8", "backslashreplace"))
         if event.kind == "calibration":
-            write_json(self.files["calibration.json"], event.details["calibration"])
+            self._sidecars.replace("calibration.json", json_text(event.details["calibration"]))
         elif event.kind == "bad":
             change = self._bad.update if event.details["bad"] else self._bad.difference_update
             change(event.details["channels"])
-            write_whole(
-                self.files["channels.tsv"], fil.channels_tsv(self._manifest.layout, self._bad)
+            self._sidecars.replace(
+                "channels.tsv", fil.channels_tsv(self._manifest.layout, self._bad)
             )
 
     def sync(self) -> None:
         """May be called from another thread than the one that writes."""
-        for file in (self._samples, self._events):
-            os.fsync(file.fileno())
+        self._sidecars.sync()
+        self._sync_samples()
+
+    def _sync_samples(self) -> None:
+        os.fsync(self._samples.fileno())
         # Writing to a file that has been deleted, or unmounted lazily, goes on without complaint.
         if not self.files["meg.bin"].exists():
             raise OSError(errno.ENOENT, "its folder has vanished")
 
     def close(self) -> None:
-        with self._samples, self._events:
-            # A write that failed may have left part of a block.
-            self._samples.truncate(self.n_samples * len(self._scale) * fil.SAMPLE_TYPE.itemsize)
-            self.sync()
-        ending = {"n_samples": self.n_samples, "sha256": self._checksum.hexdigest()}
-        closed = self._manifest.model_copy(update=ending)
-        write_json(self.files["opmctl.json"], closed.model_dump())
+        """Raises if a sidecar still cannot be written. The samples are whole even then."""
+        self.close_samples()
+        problems = finish_writes([self.sidecar_writes])
+        self.sidecar_writes.give_up()
+        if problems:
+            raise InputError(f"{' '.join(problems)} The samples are whole.")
+
+    def close_samples(self) -> None:
+        """As `close`, but leaves the sidecars to `sidecar_writes`."""
+        try:
+            with self._samples:
+                # A write that failed may have left part of a block. Windows refuses to cut a file
+                # that a reader has mapped, so it is not asked to without need.
+                whole = self.n_samples * len(self._scale) * fil.SAMPLE_TYPE.itemsize
+                if os.fstat(self._samples.fileno()).st_size != whole:
+                    self._samples.truncate(whole)
+                self._sync_samples()
+            ending = {"n_samples": self.n_samples, "sha256": self._checksum.hexdigest()}
+            closed = self._manifest.model_copy(update=ending)
+            self._sidecars.replace("opmctl.json", json_text(closed.model_dump()))
+        finally:
+            self._sidecars.close()
 
     def _append(self, data: Array) -> None:
         stored = (data.T * self._scale).astype(fil.SAMPLE_TYPE, order="C").tobytes()
@@ -123,13 +152,15 @@ class Writer:
         self.n_samples += data.shape[1]
 
     def _write_sidecars(self, layout: Layout, attachments: Mapping[str, str]) -> None:
-        write_json(self.files["meg.json"], fil.meg_json(layout, self._manifest.label.task))
-        write_json(self.files["opmctl.json"], self._manifest.model_dump())
-        write_whole(self.files["channels.tsv"], fil.channels_tsv(layout))
+        texts = {
+            "meg.json": json_text(fil.meg_json(layout, self._manifest.label.task)),
+            "opmctl.json": json_text(self._manifest.model_dump()),
+            "channels.tsv": fil.channels_tsv(layout),
+        }
         if positions := fil.positions_tsv(layout):
-            write_whole(self.files["positions.tsv"], positions)
-        for ending, text in attachments.items():
-            write_whole(self.files[ending], text)
+            texts["positions.tsv"] = positions
+        for ending, text in {**texts, **attachments}.items():
+            self._sidecars.replace(ending, text)
 
 
 def _write_all(file: io.FileIO, data: bytes) -> None:
