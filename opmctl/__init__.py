@@ -5,8 +5,9 @@ The names exported here are the whole public Python interface. Sub-packages may 
 
 __version__ = "0.1.0"
 
-from opmctl.common.data import Block, Event
-from opmctl.common.errors import CommandRefused, DaemonTimeout, OpmctlError
+from opmctl.errors import CommandRefused, DaemonTimeout, OpmctlError
+from opmctl.messages.channels import Block
+from opmctl.messages.events import Event
 from opmctl.stream.client import Client
 
 __all__ = ["Block", "Client", "CommandRefused", "DaemonTimeout", "Event", "OpmctlError"]

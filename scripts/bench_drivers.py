@@ -18,11 +18,11 @@ from hardware_sim import truth
 from hardware_sim.ni.chassis import Chassis
 from hardware_sim.ni.library import installed
 from hardware_sim.quspin.rack import DIALECTS, Rack
-from opmctl.daemon.loop import Loop
 from opmctl.devices.base import Devices
 from opmctl.devices.ni.daq import NiDaq
 from opmctl.devices.quspin.driver import QuSpin
 from opmctl.devices.simulated import build_lab, load_scenario
+from opmctl.loop.loop import Loop
 from opmctl.nulling.controller import AT_REST
 from opmctl.rig.load import load_rig
 from opmctl.rig.wiring import inputs, outputs

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from opmctl.common.data import Block
+from opmctl.messages.channels import Block
 from opmctl.recording.manifest import Label
 from opmctl.recording.writer import Writer
 from opmctl.rig.load import load_rig

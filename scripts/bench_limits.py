@@ -16,11 +16,11 @@ from hardware_sim.lab import Lab
 from opmctl.commissioning.sensor_calibration import calibrate_sensors
 from opmctl.commissioning.session import Session, nulled, phasors
 from opmctl.commissioning.tuning import tune
-from opmctl.daemon.loop import Loop
-from opmctl.daemon.simulate import Plan, simulate
 from opmctl.devices.simulated import build_lab, load_scenario, simulated_devices
+from opmctl.loop.loop import Loop
 from opmctl.rig.load import load_rig
 from opmctl.rig.schema import Rig
+from opmctl.simulation.scan import Plan, simulate
 
 PEAK = 10 ** (2.5 / 20)
 TONES = np.array([0.01, 0.1, 0.3, 1, 2, 4, 7, 10, 14, 19, 25, 32, 43])

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from opmctl.daemon.simulate import Plan, simulate
 from opmctl.devices.simulated import load_scenario
 from opmctl.rig.load import load_rig
+from opmctl.simulation.scan import Plan, simulate
 
 COLUMNS = (
     "Centre before, nT",

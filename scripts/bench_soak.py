@@ -9,10 +9,10 @@ import numpy as np
 import psutil
 
 from opmctl import Client
-from opmctl.daemon.loop import Loop
 from opmctl.daemon.running import run_until_stopped
 from opmctl.daemon.server import Daemon, Options
 from opmctl.devices.simulated import build_lab, load_scenario, simulated_devices
+from opmctl.loop.loop import Loop
 from opmctl.recording.manifest import Label
 from opmctl.recording.readers.own import OwnRecording
 from opmctl.rig.load import load_rig

@@ -13,16 +13,17 @@ import numpy as np
 import zmq
 
 from opmctl import Client
-from opmctl.common.data import Array, Block
-from opmctl.common.pacing import Pacer
-from opmctl.daemon.handoff import Handoff
-from opmctl.daemon.loop import Loop
+from opmctl.aliases import Array
 from opmctl.daemon.running import run_until_stopped
 from opmctl.daemon.server import Daemon, Options
-from opmctl.daemon.source import Tick
 from opmctl.devices import simulated
 from opmctl.devices.base import Daq, Devices
+from opmctl.devices.pacing import Pacer
 from opmctl.devices.quspin.driver import QuSpin
+from opmctl.loop.handoff import Handoff
+from opmctl.loop.loop import Loop
+from opmctl.loop.source import Tick
+from opmctl.messages.channels import Block
 from opmctl.nulling.calibration import Calibration
 from opmctl.nulling.controller import Controller
 from opmctl.recording.manifest import Label

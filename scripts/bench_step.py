@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from bench_sources import CannedDaq, Stopwatch, tracking_loop
 
-from opmctl.nulling.gate import Gate
-from opmctl.nulling.outputs import Splitter
-from opmctl.nulling.pid import PidBank
-from opmctl.nulling.references import References
+from opmctl.nulling.control.gate import Gate
+from opmctl.nulling.control.outputs import Splitter
+from opmctl.nulling.control.pid import PidBank
+from opmctl.nulling.estimate.references import References
 from opmctl.rig.load import load_rig
 
 BLOCKS = 2000

@@ -15,16 +15,16 @@ from hardware_sim.motion_capture import export_motion
 from opmctl import Block, Client, Event, OpmctlError
 from opmctl.analysis.export import export_fif
 from opmctl.analysis.inspection import inspect
-from opmctl.common.shipped import shipped
-from opmctl.daemon.calibration_file import load_calibration
 from opmctl.daemon.commands import COMMANDS, answer
-from opmctl.daemon.last_outputs import LastOutputs
 from opmctl.devices.simulated import _read_wires, load_scenario
+from opmctl.loop.calibration_file import load_calibration
+from opmctl.loop.last_outputs import LastOutputs
 from opmctl.recording.base import chunks
 from opmctl.recording.opening import open_recording
 from opmctl.recording.readers.motive import read_motive
 from opmctl.rig.helmet import read_helmet
 from opmctl.rig.load import load_rig
+from opmctl.rig.shipped import shipped
 from opmctl.stream import protocol
 from opmctl.stream.keys import add_key, load_client_key
 from tests.support.daemons import free_port, serving, simulated_loop

@@ -3,7 +3,7 @@ import subprocess
 import sys
 import zipfile
 
-from opmctl.common.shipped import shipped
+from opmctl.rig.shipped import shipped
 from tests.support.files import ROOT, only
 
 
@@ -20,7 +20,7 @@ def test_the_wheel_carries_the_rigs_and_runs_away_from_the_checkout(tmp_path, po
             [sys.executable, *arguments], cwd=tmp_path, env=env, text=True
         )
 
-    listing = "from opmctl.common.shipped import shipped; print(*shipped('rig').values(), sep='|')"
+    listing = "from opmctl.rig.shipped import shipped; print(*shipped('rig').values(), sep='|')"
     assert run("-c", listing).strip().split("|") == [
         str(site / "opmctl" / "config" / "rigs" / path.name) for path in shipped("rig").values()
     ]

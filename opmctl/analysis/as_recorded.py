@@ -1,12 +1,12 @@
 """The rig and the calibration that one of our recordings was made with."""
 
-from opmctl.common.settings import validate
-from opmctl.daemon.calibration_file import load_calibration
+from opmctl.loop.calibration_file import load_calibration
 from opmctl.nulling.calibration import Calibration
 from opmctl.recording.base import Recording
 from opmctl.recording.readers.own import OwnRecording
 from opmctl.rig.load import load_rig
 from opmctl.rig.schema import Rig, TrackGains
+from opmctl.textfiles.settings import validate
 
 
 def as_recorded(recording: Recording) -> tuple[Rig | None, Calibration | None]:

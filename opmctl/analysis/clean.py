@@ -6,16 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from opmctl.common.data import SENSOR_LAG_S, Array, Block, Json, Layout
-from opmctl.common.errors import InputError
-from opmctl.common.motion import Motion
-from opmctl.common.text import read_text
+from opmctl.aliases import Array, Json
+from opmctl.errors import InputError
+from opmctl.fields.poses import Motion
+from opmctl.messages.channels import SENSOR_LAG_S, Block, Layout
 from opmctl.recording.base import Progress, Recording, bad_channels, chunk_size, chunks
 from opmctl.recording.readers.own import OwnRecording, label_of
 from opmctl.recording.writer import Writer
 from opmctl.rig.schema import Gradiometer
 from opmctl.signal import windowed
 from opmctl.signal.cleaning import FieldCorrection, Gradiometers, Linearise
+from opmctl.textfiles.text import read_text
 
 WINDOW_S = 10.0
 _FRAME_RATE = 100.0

@@ -6,11 +6,11 @@ import unicodedata
 from functools import partial
 from pathlib import Path
 
-from opmctl.common.errors import InputError, need
-from opmctl.common.files import retry_if_in_use, scratch_folder
+from opmctl.errors import InputError, need
 from opmctl.recording.base import Progress, Recording, chunk_size
 from opmctl.recording.manifest import Label
 from opmctl.recording.readers.own import OwnRecording
+from opmctl.textfiles.writing import retry_if_in_use, scratch_folder
 
 SPLIT_SIZE = "2GB"  # all that FIF can address
 _SCAN_PATIENCE_S = 30.0  # a virus scanner may read the whole of a new file before it lets go

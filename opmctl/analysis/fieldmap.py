@@ -6,18 +6,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from opmctl.aliases import Array, Json
 from opmctl.analysis.as_recorded import as_recorded
-from opmctl.common.data import MILLI, NANO, PICO, Array, Json
-from opmctl.common.errors import InputError, suggest
-from opmctl.common.motion import Motion
-from opmctl.common.stages import NULLED
-from opmctl.nulling.map_currents import correct, head_rms
-from opmctl.nulling.map_data import bin_size, map_from
+from opmctl.errors import InputError, suggest
+from opmctl.fields.poses import Motion
+from opmctl.fields.terms import term_fields
+from opmctl.messages.states import NULLED
+from opmctl.nulling.mapping.currents import correct, head_rms
+from opmctl.nulling.mapping.samples import bin_size, map_from
 from opmctl.recording import spans
 from opmctl.recording.base import Recording, bad_channels, chunks
 from opmctl.recording.readers.own import OwnRecording
-from opmctl.rig.terms import term_fields
 from opmctl.signal.triggers import TriggerEdges
+from opmctl.units import MILLI, NANO, PICO
 
 _PLANE = np.linspace(-0.15, 0.15, 31)
 

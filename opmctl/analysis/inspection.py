@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from opmctl.common.data import Json
+from opmctl.aliases import Json
 from opmctl.recording import spans
 from opmctl.recording.base import Recording, bad_channels
 from opmctl.recording.readers.own import OwnRecording

@@ -6,11 +6,12 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from opmctl.common.data import Array, Channel, Layout
-from opmctl.common.harmonics import hfc_vectors
+from opmctl.aliases import Array
+from opmctl.messages.channels import Channel, Layout
 from opmctl.recording import spans
 from opmctl.recording.base import Progress, Recording, bad_channels
 from opmctl.recording.readers.own import OwnRecording
+from opmctl.signal.cleaning import field_vectors
 
 _TYPES = {"meg": "mag", "ref": "ref_meg", "trigger": "stim", "coil": "misc", "other": "misc"}
 # Coil currents are in amperes, but mne-bids cannot read a file that says so.
@@ -87,7 +88,7 @@ def _projections(layout: Layout) -> list[Any]:
     projections = []
     for step in (step for step in layout.cleaning if step["step"] == "hfc"):
         by_name = {channel.name: channel for channel in layout.channels}
-        vectors = hfc_vectors([by_name[name] for name in step["channels"]], step["order"])
+        vectors = field_vectors([by_name[name] for name in step["channels"]], step["order"])
         for number, vector in enumerate(vectors.T, start=1):
             shape = {"nrow": 1, "ncol": len(vector), "row_names": None}
             data = {**shape, "col_names": step["channels"], "data": vector[None]}

@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from opmctl.aliases import Json
 from opmctl.analysis.inspection import inspect
 from opmctl.analysis.survey import Survey, survey
 from opmctl.analysis.verdict import Verdict, judge
-from opmctl.common.data import FEMTO, MILLI, PICO, Json, Layout
-from opmctl.common.figures import new_figure
-from opmctl.common.noise import GOOD_SENSOR
+from opmctl.messages.channels import Layout
+from opmctl.plotting import new_figure
 from opmctl.recording.base import Progress, Recording
 from opmctl.recording.readers.own import OwnRecording
+from opmctl.signal.noise import GOOD_SENSOR
+from opmctl.units import FEMTO, MILLI, PICO
 
 _HEADLINES = {
     "good": "The scan is good",

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opmctl.common.data import Array, Block
-from opmctl.common.errors import InputError
-from opmctl.common.noise import flat_and_noisy, floors_of, power_density
-from opmctl.common.stages import NULLED
+from opmctl.aliases import Array
+from opmctl.errors import InputError
+from opmctl.messages.channels import Block
+from opmctl.messages.states import NULLED
 from opmctl.recording import spans
 from opmctl.recording.base import Progress, Recording
+from opmctl.signal.noise import flat_and_noisy, floors_of, power_density
 from opmctl.signal.triggers import TriggerEdges
 
 _POINTS = 1500

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from opmctl.aliases import Json
 from opmctl.analysis.survey import Survey
-from opmctl.common.data import FEMTO, Json
-from opmctl.common.stages import NULLED
+from opmctl.messages.states import NULLED
 from opmctl.recording.base import Recording
+from opmctl.units import FEMTO
 
 
 @dataclass(frozen=True)

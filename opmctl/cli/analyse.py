@@ -8,7 +8,7 @@ import typer
 
 from opmctl.cli import options
 from opmctl.cli.output import print_json, progress_bar
-from opmctl.common.errors import InputError
+from opmctl.errors import InputError
 from opmctl.stream.protocol import DEFAULT_PORT, LOOPBACK
 
 

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from opmctl.aliases import Json
 from opmctl.cli import options
 from opmctl.cli.output import print_json, printable
 from opmctl.commissioning.findings import Finding
-from opmctl.common.data import Json
-from opmctl.common.errors import DeviceError, OpmctlError
+from opmctl.errors import DeviceError, OpmctlError
 
 if TYPE_CHECKING:
     from opmctl.rig.schema import Rig
@@ -97,7 +97,7 @@ def _examine(
     from opmctl.commissioning import checks
     from opmctl.commissioning.disk_check import check_disk
     from opmctl.commissioning.trials import run_trials
-    from opmctl.daemon.assemble import live_loop
+    from opmctl.loop.assemble import live_loop
 
     what = f"{len(rig.sensors)} sensors, {len(rig.triggers)} triggers, {len(rig.coils)} coils"
     yield Finding("rig", "ok", f"{rig.name}{' (simulated)' if sim else ''}: {what}.")

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from opmctl.cli import options
-from opmctl.common.errors import OpmctlError
 from opmctl.console.availability import has_display, why_no_window
+from opmctl.errors import OpmctlError
 from opmctl.stream.client import Client
 from opmctl.stream.protocol import DEFAULT_PORT, LOOPBACK
 

@@ -12,7 +12,7 @@ from opmctl.stream.protocol import DEFAULT_PORT
 
 if TYPE_CHECKING:
     from opmctl.daemon.server import Daemon
-    from opmctl.daemon.source import Source
+    from opmctl.loop.source import Source
 
 _PORTS_TO_TRY = range(DEFAULT_PORT, DEFAULT_PORT + 100, 2)
 
@@ -29,7 +29,7 @@ def demo(
     ] = None,
 ) -> None:
     """Watch a simulated room being nulled around a nodding head. Needs no hardware."""
-    from opmctl.daemon.assemble import live_loop
+    from opmctl.loop.assemble import live_loop
     from opmctl.rig.load import load_rig
 
     window = not headless and (has_display() or "QT_QPA_PLATFORM" in os.environ)

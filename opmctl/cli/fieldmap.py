@@ -6,10 +6,10 @@ from typing import Annotated
 
 import typer
 
+from opmctl.aliases import Json
 from opmctl.cli import options
 from opmctl.cli.output import print_json, printable
-from opmctl.common.data import Json
-from opmctl.common.errors import InputError
+from opmctl.errors import InputError
 from opmctl.stream.client import Client
 from opmctl.stream.protocol import DEFAULT_PORT
 

@@ -7,7 +7,7 @@ import typer
 
 from opmctl.cli import options
 from opmctl.cli.output import print_json, printable, progress_bar, some_of
-from opmctl.common.errors import OpmctlError
+from opmctl.errors import OpmctlError
 
 
 def inspect(

@@ -22,7 +22,7 @@ from opmctl.cli import (
     tuning,
 )
 from opmctl.cli.output import printable, start_logging
-from opmctl.common.errors import OpmctlError
+from opmctl.errors import OpmctlError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (

@@ -7,8 +7,8 @@ import logging
 import sys
 from collections.abc import Callable, Iterator
 
+from opmctl.aliases import Json
 from opmctl.cli.terminal_log import TerminalLog
-from opmctl.common.data import Json
 
 
 def start_logging() -> None:

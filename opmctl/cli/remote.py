@@ -6,11 +6,11 @@ from typing import Annotated, Literal
 
 import typer
 
+from opmctl.aliases import Json
 from opmctl.cli.options import AsJson, Host, Key, Participant, Port, Run, Task
 from opmctl.cli.output import print_json, printable, some_of
-from opmctl.common.data import Json
-from opmctl.common.errors import InputError, OpmctlError
-from opmctl.common.stages import RESTING, loop_line
+from opmctl.errors import InputError, OpmctlError
+from opmctl.messages.states import RESTING, loop_line
 from opmctl.stream.client import Client
 from opmctl.stream.protocol import DEFAULT_PORT, LOOPBACK
 

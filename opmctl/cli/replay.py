@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from opmctl.aliases import Json
 from opmctl.cli import options
 from opmctl.cli.console import run_with_view
 from opmctl.cli.output import print_json, printable
-from opmctl.common.data import Json
-from opmctl.common.errors import InputError
 from opmctl.console.availability import has_display
+from opmctl.errors import InputError
 from opmctl.stream.protocol import DEFAULT_PORT
 
 if TYPE_CHECKING:
-    from opmctl.analysis.closed_loop import ClosedLoop
     from opmctl.recording.base import Recording
+    from opmctl.simulation.closed_loop import ClosedLoop
 
 log = logging.getLogger(__name__)
 
@@ -51,9 +51,9 @@ def replay(
     as_json: options.AsJson = False,
 ) -> None:
     """Play a recording through the daemon: ours, UCL/FIL, Cerca, QuSpin .lvm or FIF."""
-    from opmctl.daemon.playback import Playback
     from opmctl.daemon.running import run_until_stopped
     from opmctl.daemon.server import Daemon, Options
+    from opmctl.loop.playback import Playback
     from opmctl.recording.readers.own import label_of
 
     factor = _parse_speed(speed or ("max" if closed_loop else "1"))
@@ -100,8 +100,8 @@ def _closed_loop(
     recording: "Recording", rig_name: str | None, name: str, speed: float | None
 ) -> "ClosedLoop":
     from opmctl.analysis.as_recorded import as_recorded
-    from opmctl.analysis.closed_loop import ClosedLoop
     from opmctl.rig.load import load_rig
+    from opmctl.simulation.closed_loop import ClosedLoop
 
     own, calibration = as_recorded(recording)
     rig = own if own and own.coils and not rig_name else load_rig(rig_name or "wearable13")

@@ -36,13 +36,13 @@ def serve(
     port: options.Port = DEFAULT_PORT,
 ) -> None:
     """Run the daemon, in real time. Ctrl-C closes the recording and ramps the coils down."""
-    from opmctl.common.settings import validate
-    from opmctl.daemon.assemble import live_loop
-    from opmctl.daemon.calibration_file import usual_path
     from opmctl.daemon.running import run_until_stopped
     from opmctl.daemon.server import Daemon, Options
+    from opmctl.loop.assemble import live_loop
+    from opmctl.loop.calibration_file import usual_path
     from opmctl.recording.manifest import Label
     from opmctl.rig.load import load_rig
+    from opmctl.textfiles.settings import validate
 
     rig = load_rig(rig_name)
     label = validate(Label, {"participant": participant, "task": task, "run": run}, "serve")

@@ -5,9 +5,9 @@ from typing import Annotated, Literal
 
 import typer
 
+from opmctl.aliases import Json
 from opmctl.cli import options
 from opmctl.cli.output import print_json
-from opmctl.common.data import Json
 
 
 def simulate(
@@ -36,9 +36,9 @@ def simulate(
     as_json: options.AsJson = False,
 ) -> None:
     """Null, zero the sensors and scan in the simulator, as fast as it will go."""
-    from opmctl.daemon import simulate as simulation
     from opmctl.devices.simulated import load_scenario
     from opmctl.rig.load import load_rig, with_helmet
+    from opmctl.simulation import scan as simulation
 
     rig = load_rig(rig_name)
     if helmet:

@@ -8,11 +8,12 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
+from opmctl.aliases import Json
 from opmctl.cli.output import printable, some_of
 from opmctl.cli.remote import residuals_line
-from opmctl.common.data import MILLI, Json
-from opmctl.common.stages import NULLED, in_words
+from opmctl.messages.states import NULLED, in_words
 from opmctl.stream.client import Client
+from opmctl.units import MILLI
 
 _BAR_WIDTH = 28
 _DECADES = (-2.0, 1.5)  # of nT: from 10 pT to 32 nT

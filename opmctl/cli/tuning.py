@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from opmctl.aliases import Json
 from opmctl.cli import options
 from opmctl.cli.commission import ask_operator
 from opmctl.cli.output import print_json
-from opmctl.common.data import Json
-from opmctl.common.errors import InputError, need
+from opmctl.errors import InputError, need
 
 if TYPE_CHECKING:
     from opmctl.commissioning.session import Session
@@ -150,7 +150,7 @@ def _session(rig: "Rig", sim: str | None, seed: int) -> Iterator["Session"]:
     from threadpoolctl import threadpool_limits
 
     from opmctl.commissioning.session import nulled
-    from opmctl.daemon.assemble import live_loop
+    from opmctl.loop.assemble import live_loop
 
     if not rig.coils:
         raise InputError(f"The rig {rig.name} has no coils.")

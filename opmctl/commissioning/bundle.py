@@ -8,11 +8,11 @@ from dataclasses import asdict, replace
 from importlib import metadata
 from pathlib import Path
 
+from opmctl.aliases import Json
 from opmctl.commissioning.findings import Finding
-from opmctl.common.data import Json
-from opmctl.common.errors import InputError
-from opmctl.daemon.assemble import log_folder
-from opmctl.daemon.calibration_file import usual_path
+from opmctl.errors import InputError
+from opmctl.loop.assemble import log_folder
+from opmctl.loop.calibration_file import usual_path
 from opmctl.recording.disk import nearest_existing
 from opmctl.rig.load import rig_as_toml
 from opmctl.rig.schema import Rig

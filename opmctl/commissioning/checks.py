@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator
 from opmctl.commissioning.daq_checks import check_acquisition, check_ni
 from opmctl.commissioning.findings import Finding
 from opmctl.commissioning.serial_checks import check_serial
-from opmctl.common.errors import OpmctlError
-from opmctl.daemon.assemble import claim, log_folder
 from opmctl.devices.device_log import DeviceLog
 from opmctl.devices.quspin.traffic import Traffic
+from opmctl.errors import OpmctlError
+from opmctl.loop.assemble import claim, log_folder
 from opmctl.rig.schema import Rig
 
 MODULATION_HZ = 923.0

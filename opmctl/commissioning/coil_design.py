@@ -7,11 +7,12 @@ import numpy as np
 
 from hardware_sim.coils.biot_savart import segments_of, wire_field
 from hardware_sim.coils.design import Geometry, design_wires
+from opmctl.aliases import Array, Json
 from opmctl.commissioning.plots import plot_homogeneity, plot_wires
-from opmctl.common.data import MILLI, NANO, Array, Json
-from opmctl.common.errors import InputError
-from opmctl.common.files import write_json, write_whole
-from opmctl.rig.terms import TERMS, is_gradient, term_fields
+from opmctl.errors import InputError
+from opmctl.fields.terms import TERMS, is_gradient, term_fields
+from opmctl.textfiles.writing import write_json, write_whole
+from opmctl.units import MILLI, NANO
 
 _COPPER_OHM_M = 1.72e-8
 _WEIGHTS = 10.0 ** np.arange(-3, -11, -0.5)

@@ -5,17 +5,17 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from opmctl.aliases import Mask
 from opmctl.commissioning.findings import Finding
 from opmctl.commissioning.module_checks import check_module, named
-from opmctl.common.data import Mask
-from opmctl.common.errors import OpmctlError, suggest
-from opmctl.devices.backends import open_daq
 from opmctl.devices.ni import survey
 from opmctl.devices.ni.clocks import clock_refusal
 from opmctl.devices.ni.daq import NiDaq
 from opmctl.devices.ni.errors import ONE_CLOCK
 from opmctl.devices.ni.survey import Module
 from opmctl.devices.ni.watchdog import Watchdog
+from opmctl.devices.plug_ins import open_daq
+from opmctl.errors import OpmctlError, suggest
 from opmctl.rig.schema import Rig
 from opmctl.rig.terminals import module_key, module_of
 from opmctl.rig.wiring import Input, inputs, outputs

@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from opmctl.commissioning.findings import Finding
-from opmctl.common.files import scratch_folder
 from opmctl.recording.disk import nearest_existing, seconds_left
 from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import inputs
+from opmctl.textfiles.writing import scratch_folder
 
 
 def check_disk(rig: Rig, folder: Path) -> Finding:

@@ -7,11 +7,11 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from opmctl.commissioning.channel_choice import Choice, choose_channels
-from opmctl.common.errors import InputError
-from opmctl.common.shipped import locate
-from opmctl.common.text import name_problem, read_text
 from opmctl.devices.ni.survey import Module
+from opmctl.errors import InputError
+from opmctl.rig.shipped import locate
 from opmctl.rig.terminals import module_of, module_table
+from opmctl.textfiles.text import name_problem, read_text
 
 _TERMS = ("Bx", "By", "Bz", "dBx/dz", "dBz/dz")
 # Two pairs behind the head: the place, and the direction of Y. Each Z reads along x.

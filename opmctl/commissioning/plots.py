@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from opmctl.aliases import Array
 from opmctl.commissioning.tuning import NOISE_BAND_HZ, Tuning
-from opmctl.common.data import FEMTO, Array
-from opmctl.common.figures import new_figure, save
+from opmctl.plotting import new_figure, save
+from opmctl.units import FEMTO
 
 
 def plot_tuning(tuning: Tuning, title: str, path: Path) -> None:

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from opmctl.aliases import Array, Mask
 from opmctl.commissioning.session import Session, phasors
-from opmctl.common.data import MILLI, NANO, Array, Mask
-from opmctl.common.errors import OpmctlError
-from opmctl.common.geometry import HELMET_TO_ROOM
+from opmctl.errors import OpmctlError
+from opmctl.fields.frames import HELMET_TO_ROOM
+from opmctl.fields.terms import TERMS, is_gradient, term_fields
 from opmctl.rig.schema import Rig
-from opmctl.rig.terms import TERMS, is_gradient, term_fields
 from opmctl.rig.wiring import sensor_channels
+from opmctl.units import MILLI, NANO
 
 _SECONDS = 10.0
 _TONE = 0.15 * NANO

@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator, Mapping
 import serial
 
 from opmctl.commissioning.findings import Finding
-from opmctl.common.errors import OpmctlError
 from opmctl.devices.quspin import lines, messages
 from opmctl.devices.quspin.ports import open_port
 from opmctl.devices.quspin.sensor import LONGEST_PAUSE_S
 from opmctl.devices.quspin.status import Status, master_problem
 from opmctl.devices.quspin.traffic import Traffic
+from opmctl.errors import OpmctlError
 from opmctl.rig.schema import Rig
 
 _READ_INTERVAL_S = 0.25

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from opmctl.common.data import Array, Json
-from opmctl.common.errors import OpmctlError
-from opmctl.daemon.loop import Loop
+from opmctl.aliases import Array, Json
 from opmctl.daemon.monitor import Monitor
+from opmctl.errors import OpmctlError
+from opmctl.loop.loop import Loop
 from opmctl.nulling.controller import AT_REST
 
 # Is given the status's prompt, and returns the readings that the operator gives.

@@ -7,12 +7,12 @@ from scipy.signal import welch
 
 from opmctl.commissioning.findings import Finding
 from opmctl.commissioning.session import Operator, Session, nulled
-from opmctl.common.data import FEMTO, MILLI, NANO
-from opmctl.common.errors import OpmctlError
-from opmctl.common.noise import floors_of
-from opmctl.daemon.loop import Loop
+from opmctl.errors import OpmctlError
+from opmctl.loop.loop import Loop
 from opmctl.nulling.calibration import Calibration
 from opmctl.rig.wiring import reference_patterns
+from opmctl.signal.noise import floors_of
+from opmctl.units import FEMTO, MILLI, NANO
 
 _NOISE_S = 6.0
 _NOISY, _DEAD = 30 * FEMTO, 3 * FEMTO

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import welch
 
+from opmctl.aliases import Array
 from opmctl.commissioning.session import Session, phasors
-from opmctl.common.data import MILLI, PICO, Array
-from opmctl.common.errors import OpmctlError
-from opmctl.common.geometry import head_points
-from opmctl.rig.terms import term_fields
+from opmctl.errors import OpmctlError
+from opmctl.fields.frames import head_points
+from opmctl.fields.terms import term_fields
 from opmctl.rig.wiring import reference_patterns
+from opmctl.units import MILLI, PICO
 
 NOISE_BAND_HZ = (13, 80)
 _SECONDS = 8.0

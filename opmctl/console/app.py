@@ -11,10 +11,10 @@ from PySide6.QtCore import QSettings, QTimer
 from PySide6.QtWidgets import QApplication
 from threadpoolctl import threadpool_limits
 
-from opmctl.common.errors import InputError
 from opmctl.console import theme
 from opmctl.console.link import Link
 from opmctl.console.window import Window
+from opmctl.errors import InputError
 from opmctl.stream.client import Client
 
 

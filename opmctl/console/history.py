@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from opmctl.common.data import Block, Event
+from opmctl.messages.channels import Block
+from opmctl.messages.events import Event
 
 Samples = NDArray[np.float32]
 

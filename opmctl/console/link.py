@@ -7,9 +7,11 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from opmctl.common.data import Block, Event, Json
-from opmctl.common.errors import OpmctlError
+from opmctl.aliases import Json
 from opmctl.console.history import History
+from opmctl.errors import OpmctlError
+from opmctl.messages.channels import Block
+from opmctl.messages.events import Event
 from opmctl.stream.client import Client
 
 STALE_S = 1.0

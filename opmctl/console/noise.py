@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from opmctl.common.data import FEMTO, Array, Json
-from opmctl.common.noise import flat_and_noisy, floors_of, power_density
+from opmctl.aliases import Array, Json
 from opmctl.console.history import History
+from opmctl.signal.noise import flat_and_noisy, floors_of, power_density
+from opmctl.units import FEMTO
 
 _MEMORY = 0.7
 

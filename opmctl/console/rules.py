@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from opmctl.common.data import Json
-from opmctl.common.stages import NULLED, RESTING, in_words
+from opmctl.aliases import Json
+from opmctl.messages.states import NULLED, RESTING, in_words
 
 Tone = Literal["good", "warn", "bad", "idle"]
 

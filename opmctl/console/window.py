@@ -12,7 +12,6 @@ from PySide6.QtWidgets import (
     QWidget,
 )
 
-from opmctl.common.stages import RESTING, loop_line
 from opmctl.console import theme
 from opmctl.console.actions import Actions
 from opmctl.console.link import STALE_S, Link, Run
@@ -28,6 +27,7 @@ from opmctl.console.panels.sensors import Sensors
 from opmctl.console.panels.spectrum import Spectrum
 from opmctl.console.panels.transport import Transport
 from opmctl.console.traces.panel import Traces
+from opmctl.messages.states import RESTING, loop_line
 
 FRAME_MS = 25
 _FRAMES_PER_STATUS = 6

@@ -1,1 +1,1 @@
-"""Joins devices, nulling, recording and streaming into a running system."""
+"""The server: commands, the stream, the status and recordings."""

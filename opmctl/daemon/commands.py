@@ -7,15 +7,16 @@ from typing import Annotated, Any, Literal, Protocol
 import numpy as np
 from pydantic import Field
 
-from opmctl.common.data import MILLI, NANO, Json
-from opmctl.common.errors import CommandRefused, InputError, OpmctlError, suggest
-from opmctl.common.settings import Settings, validate
-from opmctl.daemon.control_thread import Order
-from opmctl.daemon.playback import Playback
-from opmctl.daemon.source import Source
+from opmctl.aliases import Json
+from opmctl.errors import CommandRefused, InputError, OpmctlError, suggest
+from opmctl.loop.control_thread import Order
+from opmctl.loop.playback import Playback
+from opmctl.loop.source import Source
 from opmctl.recording.manifest import Label
 from opmctl.rig.schema import Gain, NonNegative
 from opmctl.stream import protocol
+from opmctl.textfiles.settings import Settings, validate
+from opmctl.units import MILLI, NANO
 
 log = logging.getLogger(__name__)
 

@@ -2,8 +2,9 @@
 
 import contextlib
 
-from opmctl.common.data import Block, Json, Layout
-from opmctl.common.errors import InputError
+from opmctl.aliases import Json
+from opmctl.errors import InputError
+from opmctl.messages.channels import Block, Layout
 from opmctl.rig.schema import Cleaning, Rig
 from opmctl.signal.cleaning import FieldCorrection, Gradiometers, Linearise
 

@@ -5,8 +5,9 @@ from collections import deque
 from datetime import datetime
 from pathlib import Path
 
-from opmctl.common.data import Event, Json
-from opmctl.common.stages import in_words
+from opmctl.aliases import Json
+from opmctl.messages.events import Event
+from opmctl.messages.states import in_words
 
 log = logging.getLogger(__name__)
 

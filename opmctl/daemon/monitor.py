@@ -5,14 +5,17 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from opmctl.common.data import MILLI, NANO, Array, Event, Json, Layout
-from opmctl.daemon.source import Tick
-from opmctl.nulling.bench import State, tolerances
+from opmctl.aliases import Array, Json
+from opmctl.fields.terms import is_gradient
+from opmctl.loop.source import Tick
+from opmctl.messages.channels import Layout
+from opmctl.messages.events import Event
 from opmctl.nulling.controller import AT_REST, NullingStatus
+from opmctl.nulling.procedures.base import State, tolerances
 from opmctl.rig.schema import Rig
-from opmctl.rig.terms import is_gradient
 from opmctl.signal.saturation import Saturation
 from opmctl.signal.triggers import TriggerEdges
+from opmctl.units import MILLI, NANO
 
 
 class Monitor:

@@ -9,14 +9,14 @@ from concurrent.futures import Future
 from dataclasses import replace
 from pathlib import Path
 
-from opmctl.common.background_writes import BackgroundWrites
-from opmctl.common.data import Block
-from opmctl.common.errors import InputError
-from opmctl.daemon.handoff import Handoff
-from opmctl.daemon.source import AfterRecording, Source, Tick
+from opmctl.errors import InputError
+from opmctl.loop.handoff import Handoff
+from opmctl.loop.source import AfterRecording, Source, Tick
+from opmctl.messages.channels import Block
 from opmctl.recording.manifest import Label
 from opmctl.recording.writer import Writer
 from opmctl.rig.load import rig_as_toml
+from opmctl.textfiles.background_writes import BackgroundWrites
 
 _SYNC_INTERVAL_S = 1.0
 _SIDECAR_WAIT_S = 2.0  # at the start; less than the hand-off holds

@@ -8,22 +8,23 @@ from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 
-from opmctl.common.background_writes import BackgroundWrites, finish_writes
-from opmctl.common.data import Event, Json
-from opmctl.common.errors import CommandRefused, OpmctlError, suggest
+from opmctl.aliases import Json
 from opmctl.daemon.background import in_thread
-from opmctl.daemon.calibration_file import save_calibration
 from opmctl.daemon.commands import answer
-from opmctl.daemon.control_thread import ControlThread, Order
 from opmctl.daemon.live_cleaning import LiveCleaning
 from opmctl.daemon.logbook import Logbook
 from opmctl.daemon.monitor import Monitor
 from opmctl.daemon.recorder import cut_at
-from opmctl.daemon.recording_desk import RecordingDesk
-from opmctl.daemon.source import Source, Tick
+from opmctl.daemon.recordings import Recordings
+from opmctl.errors import CommandRefused, OpmctlError, suggest
+from opmctl.loop.calibration_file import save_calibration
+from opmctl.loop.control_thread import ControlThread, Order
+from opmctl.loop.source import Source, Tick
+from opmctl.messages.events import Event
 from opmctl.recording.manifest import Label
 from opmctl.stream import protocol
-from opmctl.stream.sockets import Door, Request, Sockets
+from opmctl.stream.sockets import Endpoint, Request, Sockets
+from opmctl.textfiles.background_writes import BackgroundWrites, finish_writes
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +55,7 @@ class Daemon:
         sfreq = source.layout.sfreq
         self._end = math.inf if options.duration is None else round(options.duration * sfreq)
         self._control = ControlThread(source, self._end, self._wake)
-        self.desk = RecordingDesk(source, self._monitor, options.data_folder, self._announce)
+        self.desk = Recordings(source, self._monitor, options.data_folder, self._announce)
         self._cleaning = LiveCleaning(source.layout, source.rig)
         self._logbook = Logbook(sfreq)
         self._calibration_writes = BackgroundWrites()
@@ -87,9 +88,9 @@ class Daemon:
         try:
             if self._options.record:
                 await self.start_recording(self._options.record)
-            for door in self._sockets.doors:
-                self._spawn(door.check_keys())
-                self._spawn(self._take_requests(door))
+            for endpoint in self._sockets.endpoints:
+                self._spawn(endpoint.check_keys())
+                self._spawn(self._take_requests(endpoint))
             self._spawn(self.desk.watch_disk())
             await self._wait_for_client()
             self._spawn(self._send_status())
@@ -240,18 +241,18 @@ class Daemon:
             self._sockets.publish(protocol.STATUS, self.status())
             await asyncio.sleep(_STATUS_INTERVAL_S)
 
-    async def _take_requests(self, door: Door) -> None:
+    async def _take_requests(self, endpoint: Endpoint) -> None:
         slots = asyncio.Semaphore(_REQUESTS_AT_ONCE)
 
         async def serve(request: Request) -> None:
             try:
-                await door.reply(request, await answer(self, request.body, request.may_control))
+                await endpoint.reply(request, await answer(self, request.body, request.may_control))
             finally:
                 slots.release()
 
         while True:
             await slots.acquire()
-            self._spawn(serve(await door.next_request()))
+            self._spawn(serve(await endpoint.next_request()))
             # At most a thousand a second, so that a flood leaves the interpreter to the loop.
             await asyncio.sleep(0.001)
 

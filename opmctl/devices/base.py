@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
-from opmctl.common.data import Array, Mask
-from opmctl.common.sensors import SensorAction, SensorReport
+from opmctl.aliases import Array, Mask
+from opmctl.messages.sensors import SensorAction, SensorReport
 
 
 class Daq(Protocol):

@@ -12,7 +12,7 @@ from collections import deque
 from datetime import UTC, datetime
 from pathlib import Path
 
-from opmctl.common.data import Json
+from opmctl.aliases import Json
 
 log = logging.getLogger("opmctl.logs")  # apart from the drivers' own, which is copied to the files
 

@@ -11,16 +11,18 @@ from hardware_sim.equipment import CoilSpec, Equipment, SensorSpec
 from hardware_sim.lab import Lab
 from hardware_sim.motion_capture import export_motion
 from hardware_sim.scenario import DriftSettings, RoomSettings, Scenario
-from opmctl.common.data import MILLI, VOLTS_PER_TESLA, Array, Json
-from opmctl.common.errors import InputError, suggest
-from opmctl.common.pacing import Pacer
-from opmctl.common.sensors import GAINS, SensorAction, SensorReport, SensorState
-from opmctl.common.settings import read_toml, refuse_newer, validate
-from opmctl.common.shipped import locate
-from opmctl.common.tables import read_table
+from opmctl.aliases import Array, Json
 from opmctl.devices.base import Devices
+from opmctl.devices.pacing import Pacer
+from opmctl.errors import InputError, suggest
+from opmctl.messages.channels import VOLTS_PER_TESLA
+from opmctl.messages.sensors import GAINS, SensorAction, SensorReport, SensorState
 from opmctl.rig.schema import Rig
+from opmctl.rig.shipped import locate
 from opmctl.rig.wiring import inputs, outputs, sensor_channels
+from opmctl.textfiles.settings import read_toml, refuse_newer, validate
+from opmctl.textfiles.tables import read_table
+from opmctl.units import MILLI
 
 
 def load_scenario(name_or_path: str | Path) -> Scenario:

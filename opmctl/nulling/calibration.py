@@ -5,10 +5,11 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from opmctl.common.data import MILLI, NANO, Array
-from opmctl.common.settings import Settings
+from opmctl.aliases import Array
 from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import coil_terms, reference_channels, reference_patterns
+from opmctl.textfiles.settings import Settings
+from opmctl.units import MILLI, NANO
 
 FORMAT_VERSION = 1
 

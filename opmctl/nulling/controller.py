@@ -5,16 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opmctl.common.data import MILLI, NANO, Array
-from opmctl.common.errors import CommandRefused, suggest
-from opmctl.common.journal import Journal
-from opmctl.common.sensors import SensorReport, SensorState
-from opmctl.common.stages import RESTING
-from opmctl.nulling import procedures
-from opmctl.nulling.bench import AFTER_WRITE, Bench, NullingFailed, Prompt, Stage, State
+from opmctl.aliases import Array
+from opmctl.errors import CommandRefused, suggest
+from opmctl.messages.journal import Journal
+from opmctl.messages.sensors import SensorReport, SensorState
+from opmctl.messages.states import RESTING
 from opmctl.nulling.calibration import Calibration
-from opmctl.nulling.tracking import track
+from opmctl.nulling.procedures import null as procedures
+from opmctl.nulling.procedures.base import AFTER_WRITE, Bench, NullingFailed, Prompt, Stage, State
+from opmctl.nulling.procedures.track import track
 from opmctl.rig.schema import Mode, Rig, TrackGains
+from opmctl.units import MILLI, NANO
 
 AT_REST = tuple(map(State, RESTING))
 

@@ -3,7 +3,7 @@
 There, `take` and `dot` are avoided too: they let go of the interpreter, however small the array.
 """
 
-from opmctl.common.data import Mask
+from opmctl.aliases import Mask
 
 
 def every(mask: Mask) -> bool:

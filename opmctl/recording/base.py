@@ -4,9 +4,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
-from opmctl.common.data import Array, Block, Event, Layout
-from opmctl.common.errors import InputError
-from opmctl.common.geometry import LengthUnit
+from opmctl.aliases import Array
+from opmctl.errors import InputError
+from opmctl.fields.frames import LengthUnit
+from opmctl.messages.channels import Block, Layout
+from opmctl.messages.events import Event
 
 MAX_CHANNELS = 20_000
 _CHUNK_VALUES = 2**19

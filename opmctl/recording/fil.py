@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from opmctl.common.data import FEMTO, MILLI, Array, Json, Layout
+from opmctl.aliases import Array, Json
+from opmctl.messages.channels import Layout
+from opmctl.units import FEMTO, MILLI
 
 SAMPLE_TYPE = np.dtype(">f4")
 

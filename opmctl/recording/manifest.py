@@ -5,8 +5,9 @@ from typing import Annotated
 
 from pydantic import ConfigDict, Field, field_validator
 
-from opmctl.common.data import Channel, Json, Layout
-from opmctl.common.settings import Settings
+from opmctl.aliases import Json
+from opmctl.messages.channels import Channel, Layout
+from opmctl.textfiles.settings import Settings
 
 FORMAT_VERSION = 1
 

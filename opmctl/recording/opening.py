@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from opmctl.common.errors import InputError
+from opmctl.errors import InputError
 from opmctl.recording.base import ReadOptions, Recording
 from opmctl.recording.readers.cerca import CercaRecording, parts_of
 from opmctl.recording.readers.fif import FifRecording

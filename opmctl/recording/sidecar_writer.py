@@ -6,10 +6,10 @@ import os
 import threading
 from pathlib import Path
 
-from opmctl.common.background_writes import BackgroundWrites
-from opmctl.common.errors import OpmctlError
-from opmctl.common.files import write_whole
+from opmctl.errors import OpmctlError
 from opmctl.recording.fil import FileSet
+from opmctl.textfiles.background_writes import BackgroundWrites
+from opmctl.textfiles.writing import write_whole
 
 _MOST_WAITING_BYTES = 64 * 2**20  # of events
 _BATCH_BYTES = 2**16

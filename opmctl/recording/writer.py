@@ -18,13 +18,15 @@ from pathlib import Path
 
 import numpy as np
 
-from opmctl.common.background_writes import finish_writes
-from opmctl.common.data import Array, Block, Event, Json, Layout
-from opmctl.common.errors import InputError
-from opmctl.common.files import json_text
+from opmctl.aliases import Array, Json
+from opmctl.errors import InputError
+from opmctl.messages.channels import Block, Layout
+from opmctl.messages.events import Event
 from opmctl.recording import fil
 from opmctl.recording.manifest import Label, Manifest
 from opmctl.recording.sidecar_writer import SidecarWriter
+from opmctl.textfiles.background_writes import finish_writes
+from opmctl.textfiles.writing import json_text
 
 _FILL_SAMPLES = 1000  # at a time, so that a long gap needs little memory
 

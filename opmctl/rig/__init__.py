@@ -1,1 +1,1 @@
-"""What is wired where: the validated rig file, helmet tables and field terms."""
+"""What is wired where: the validated rig file and helmet tables."""

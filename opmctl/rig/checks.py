@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from opmctl.common.errors import suggest
+from opmctl.errors import suggest
 from opmctl.rig.modules import module_problems
 from opmctl.rig.schema import Rig
 from opmctl.rig.terminals import module_of, module_table, terminal_key
@@ -71,9 +71,7 @@ def _rate(rig: Rig) -> Iterator[str]:
     if rate * len(inputs(rig)) > MAX_SAMPLES_PER_S:
         most = MAX_SAMPLES_PER_S // len(inputs(rig))
         yield f"daq > rate_Hz: {rate:g} is too much for so many channels. Use at most {most}."
-    modules: dict[
-        str, list[str]
-    ] = {}  # as spelt: counting them as one would refuse older files
+    modules: dict[str, list[str]] = {}  # as spelt: counting them as one would refuse older files
     for wire in inputs(rig):
         if not wire.digital:
             modules.setdefault(module_of(wire.terminal), []).append(wire.terminal)

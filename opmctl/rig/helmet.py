@@ -7,12 +7,13 @@ from typing import cast
 
 import numpy as np
 
-from opmctl.common.data import MILLI, Array
-from opmctl.common.errors import InputError
-from opmctl.common.geometry import LengthUnit
-from opmctl.common.placements import Placement, read_placements
-from opmctl.common.text import name_problem
+from opmctl.aliases import Array
+from opmctl.errors import InputError
+from opmctl.fields.frames import LengthUnit
 from opmctl.rig.schema import AxisLabel
+from opmctl.textfiles.placements import Placement, read_placements
+from opmctl.textfiles.text import name_problem
+from opmctl.units import MILLI
 
 # "FL1 X", "FL1(X)", "FL1 [X]", "G2-DU-Y", "G2-DU-RAD"
 _AXIS_SUFFIX = re.compile(r"(.+?)[\s_\-(\[]+(X|Y|Z|RAD|TAN)[)\]]?", re.IGNORECASE)

@@ -5,15 +5,15 @@ from pathlib import Path
 import numpy as np
 import tomli_w
 
-from opmctl.common.data import MILLI
-from opmctl.common.errors import suggest
-from opmctl.common.geometry import LengthUnit, head_centre
-from opmctl.common.settings import problems_in, read_toml, refuse_newer, validate
-from opmctl.common.shipped import locate
+from opmctl.errors import suggest
+from opmctl.fields.frames import LengthUnit, head_centre
 from opmctl.rig.checks import find_problems
 from opmctl.rig.helmet import Slot, read_helmet
 from opmctl.rig.modules import without_idle_settings
 from opmctl.rig.schema import FORMAT_VERSION, Axis, Rig, Sensor
+from opmctl.rig.shipped import locate
+from opmctl.textfiles.settings import problems_in, read_toml, refuse_newer, validate
+from opmctl.units import MILLI
 
 
 def load_rig(name_or_path: str | Path) -> Rig:

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-from opmctl.common.errors import suggest
+from opmctl.errors import suggest
 from opmctl.rig.schema import ModuleSettings, Rig
 from opmctl.rig.terminals import module_entry_key, module_key, module_of
 from opmctl.rig.wiring import inputs, outputs, sensor_channels

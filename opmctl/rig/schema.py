@@ -5,13 +5,14 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from opmctl.common.data import MILLI, NANO, TRIGGER_THRESHOLD_V, VOLTS_PER_TESLA
-from opmctl.common.geometry import LengthUnit
-from opmctl.common.sensors import GAINS
-from opmctl.common.settings import Settings
-from opmctl.common.text import name_problem
+from opmctl.fields.frames import LengthUnit
+from opmctl.fields.terms import Term, is_gradient
+from opmctl.messages.channels import TRIGGER_THRESHOLD_V, VOLTS_PER_TESLA
+from opmctl.messages.sensors import GAINS
 from opmctl.rig.terminals import module_entry_key, module_key
-from opmctl.rig.terms import Term, is_gradient
+from opmctl.textfiles.settings import Settings
+from opmctl.textfiles.text import name_problem
+from opmctl.units import MILLI, NANO
 
 FORMAT_VERSION = 1
 MAX_SENSORS = 4096

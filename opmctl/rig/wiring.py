@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from opmctl.common.data import MILLI, USABLE_V, Array, Channel, Layout, Vector
+from opmctl.aliases import Array, Vector
+from opmctl.fields.terms import TERMS, term_patterns
+from opmctl.messages.channels import USABLE_V, Channel, Layout
 from opmctl.rig.schema import AxisLabel, Rig, Sensor
-from opmctl.rig.terms import TERMS, term_patterns
+from opmctl.units import MILLI
 
 
 @dataclass(frozen=True)

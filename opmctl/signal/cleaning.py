@@ -6,11 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from opmctl.common.data import NANO, Array, Channel, Json, Layout
-from opmctl.common.errors import InputError, suggest
-from opmctl.common.harmonics import hfc_vectors, n_terms
-from opmctl.common.text import sensor_of
+from opmctl.aliases import Array, Json
+from opmctl.errors import InputError, suggest
+from opmctl.fields.harmonics import hfc_vectors, n_terms
+from opmctl.messages.channels import Channel, Layout
 from opmctl.rig.schema import Gradiometer
+from opmctl.textfiles.text import sensor_of
+from opmctl.units import NANO
 
 _LINE_WIDTH = 13 * NANO
 
@@ -29,6 +31,12 @@ class Linearise:
         data[self._rows] *= 2 / (1 + np.sqrt(np.maximum(1 - 4 * squared, 0)))
 
 
+def field_vectors(channels: Sequence[Channel], order: int) -> Array:
+    """What field correction projects out of these placed channels."""
+    positions = np.array([channel.position for channel in channels])
+    return hfc_vectors(positions, np.array([channel.direction for channel in channels]), order)
+
+
 class FieldCorrection:
     """Projects out fields whose sources are far away. Bad and unplaced channels are left be."""
 
@@ -44,7 +52,7 @@ class FieldCorrection:
                 f"Field correction of order {order} needs at least {n_terms(order) + 2} good scalp "
                 f"channels with positions, and there are {len(self._rows)}."
             )
-        self._vectors = hfc_vectors([channels[row] for row in self._rows], order)
+        self._vectors = field_vectors([channels[row] for row in self._rows], order)
         self.record: Json = {
             "step": "hfc",
             "order": order,

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from opmctl.common.data import Array, Block, Event, Layout, Mask
+from opmctl.aliases import Array, Mask
+from opmctl.messages.channels import Block, Layout
+from opmctl.messages.events import Event
 
 # A channel stays flagged this long, so that a brief excursion is seen and a nod is one span.
 HOLD_S = 0.5

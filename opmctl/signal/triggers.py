@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from opmctl.common.data import TRIGGER_THRESHOLD_V, Block, Event, Layout, Mask
+from opmctl.aliases import Mask
+from opmctl.messages.channels import TRIGGER_THRESHOLD_V, Block, Layout
+from opmctl.messages.events import Event
 
 # A line falls only well below its threshold, so that a slow or noisy edge counts once.
 _FALL_SHARE = 0.5

@@ -7,7 +7,7 @@ from scipy import fft, signal
 from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
-from opmctl.common.data import Array
+from opmctl.aliases import Array
 
 _SLOW_HZ = 2.0
 _HALF_WIDTH_HZ = 1.0

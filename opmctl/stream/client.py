@@ -8,8 +8,10 @@ from typing import Literal, Self
 
 import zmq
 
-from opmctl.common.data import Block, Event, Json
-from opmctl.common.errors import CommandRefused, DaemonTimeout, InputError, OpmctlError
+from opmctl.aliases import Json
+from opmctl.errors import CommandRefused, DaemonTimeout, InputError, OpmctlError
+from opmctl.messages.channels import Block
+from opmctl.messages.events import Event
 from opmctl.stream import protocol
 
 log = logging.getLogger(__name__)

@@ -6,10 +6,10 @@ from typing import Annotated
 import zmq
 from pydantic import Field
 
-from opmctl.common.data import Json
-from opmctl.common.errors import InputError
-from opmctl.common.files import state_root, write_json
-from opmctl.common.settings import Settings, read_json, refuse_newer, validate
+from opmctl.aliases import Json
+from opmctl.errors import InputError
+from opmctl.textfiles.settings import Settings, read_json, refuse_newer, validate
+from opmctl.textfiles.writing import state_root, write_json
 
 FORMAT_VERSION = 1
 _OWNER_ONLY = 0o600

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from opmctl.common.data import Block, Event, Json
-from opmctl.common.errors import need
-from opmctl.common.files import scratch_folder
+from opmctl.aliases import Json
+from opmctl.errors import need
+from opmctl.messages.channels import Block
+from opmctl.messages.events import Event
 from opmctl.stream.client import Client
+from opmctl.textfiles.writing import scratch_folder
 
 _TYPES = {"meg": "mag", "ref": "ref_meg", "trigger": "stim", "coil": "misc", "other": "misc"}
 _UNITS = {"T": "tesla", "V": "volts", "A": "amperes"}

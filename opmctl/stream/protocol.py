@@ -3,8 +3,9 @@
 import json
 from collections.abc import Sequence
 
-from opmctl.common.data import Block, Json, Layout
-from opmctl.common.errors import InputError, OpmctlError
+from opmctl.aliases import Json
+from opmctl.errors import InputError, OpmctlError
+from opmctl.messages.channels import Block, Layout
 
 VERSION = 1
 LOOPBACK = "127.0.0.1"

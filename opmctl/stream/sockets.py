@@ -11,8 +11,10 @@ import zmq
 import zmq.asyncio
 from zmq.auth.base import Authenticator
 
-from opmctl.common.data import Block, Event, Json
-from opmctl.common.errors import InputError
+from opmctl.aliases import Json
+from opmctl.errors import InputError
+from opmctl.messages.channels import Block
+from opmctl.messages.events import Event
 from opmctl.stream import protocol
 from opmctl.stream.keys import ServerKeys, load_server_keys
 
@@ -32,7 +34,7 @@ class Request:
     may_control: bool
 
 
-class Door:
+class Endpoint:
     """The two sockets on one address. With `keys`, only those that it lists get in."""
 
     def __init__(
@@ -52,14 +54,14 @@ class Door:
             self._guard.start()
             self._guard.configure_curve_callback(_DOMAIN, self)
         try:
-            for socket, endpoint in zip(
+            for socket, url in zip(
                 (self._commands, self.stream), protocol.addresses(address, port), strict=True
             ):
                 socket.maxmsgsize = protocol.MAX_REQUEST_BYTES
                 if keys:
                     socket.curve_secretkey, socket.curve_server = keys.secret.encode(), True
                     socket.zap_domain = _DOMAIN.encode()
-                socket.bind(endpoint)
+                socket.bind(url)
         except zmq.ZMQError as error:
             self.close()
             mend = "Stop the daemon that has them, or choose others with --port."
@@ -122,21 +124,21 @@ class Sockets:
         """A subscriber that falls `backlog` messages behind misses some. Others do not notice."""
         self.run = uuid.uuid4().hex[:12]
         self._n_events = 0
-        self.doors = (
-            [Door(_one_address(listen), port, backlog, load_server_keys())] if listen else []
+        self.endpoints = (
+            [Endpoint(_one_address(listen), port, backlog, load_server_keys())] if listen else []
         )
         try:
-            self.doors.insert(0, Door(protocol.LOOPBACK, port, backlog))
+            self.endpoints.insert(0, Endpoint(protocol.LOOPBACK, port, backlog))
         except InputError:
             self.close()
             raise
 
     @property
     def cleaned_wanted(self) -> bool:
-        return any(door.cleaned_wanted for door in self.doors)
+        return any(endpoint.cleaned_wanted for endpoint in self.endpoints)
 
     def has_new_subscriber(self) -> bool:
-        return sum(door.has_new_subscriber() for door in self.doors) > 0
+        return sum(endpoint.has_new_subscriber() for endpoint in self.endpoints) > 0
 
     def publish(self, topic: bytes, fields: Json, *payload: memoryview) -> None:
         frames: list[bytes | memoryview] = [
@@ -144,8 +146,8 @@ class Sockets:
             protocol.encode({"run": self.run, **fields}),
             *payload,
         ]
-        for door in self.doors:
-            door.stream.send_multipart(frames)
+        for endpoint in self.endpoints:
+            endpoint.stream.send_multipart(frames)
 
     def publish_block(self, block: Block, topic: bytes = protocol.BLOCK) -> None:
         self.publish(topic, *protocol.pack_block(block))
@@ -155,8 +157,8 @@ class Sockets:
         self._n_events += 1
 
     def close(self) -> None:
-        for door in self.doors:
-            door.close()
+        for endpoint in self.endpoints:
+            endpoint.close()
 
 
 def _one_address(listen: str) -> str:

@@ -9,9 +9,9 @@ from hardware_sim.sensors.response import respond
 from opmctl import Block, Client, Event
 from opmctl.analysis.clean import Recipe, clean
 from opmctl.analysis.export import export_fif
-from opmctl.common.errors import InputError
-from opmctl.common.motion import Motion
-from opmctl.daemon.playback import Playback
+from opmctl.errors import InputError
+from opmctl.fields.poses import Motion
+from opmctl.loop.playback import Playback
 from opmctl.recording import base
 from opmctl.recording.opening import open_recording
 from opmctl.rig.load import load_rig

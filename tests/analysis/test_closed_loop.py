@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from opmctl.daemon.simulate import Plan, simulate
 from opmctl.recording.opening import open_recording
 from opmctl.rig.load import load_rig
 from opmctl.rig.wiring import sensor_channels
+from opmctl.simulation.scan import Plan, simulate
 from tests.support.daemons import opmctl, opmctl_json
 from tests.support.files import edited_rig, real_file, write_ucl
 from tests.support.rooms import scenario

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 from opmctl.analysis import export
-from opmctl.common.data import Block, Event
+from opmctl.messages.channels import Block
+from opmctl.messages.events import Event
 from opmctl.recording.manifest import Label
 from opmctl.recording.opening import open_recording
 from tests.support.daemons import opmctl

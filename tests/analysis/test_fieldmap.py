@@ -7,14 +7,14 @@ from scipy.spatial.transform import Rotation
 from hardware_sim import truth
 from opmctl import Client, CommandRefused
 from opmctl.analysis.fieldmap import Frames, map_recording, start_by_trigger
-from opmctl.common.data import Block
-from opmctl.common.errors import InputError
-from opmctl.common.motion import Motion
-from opmctl.daemon.simulate import Plan, simulate
 from opmctl.devices.simulated import save_motion
+from opmctl.errors import InputError
+from opmctl.fields.poses import Motion
+from opmctl.messages.channels import Block
 from opmctl.recording.opening import open_recording
 from opmctl.rig.load import load_rig
 from opmctl.rig.wiring import sensor_channels
+from opmctl.simulation.scan import Plan, simulate
 from tests.support.daemons import opmctl, opmctl_json, polled_status, serving, simulated_loop
 from tests.support.files import edited_rig, only, real_file, write_ucl
 from tests.support.recordings import record, samples

@@ -7,7 +7,7 @@ from hardware_sim.ni.library import installed
 from opmctl.commissioning.checks import check_hardware, check_rate
 from opmctl.commissioning.disk_check import check_disk
 from opmctl.commissioning.trials import run_trials
-from opmctl.daemon.loop import Loop
+from opmctl.loop.loop import Loop
 from opmctl.rig.load import load_rig
 from tests.support.daemons import opmctl
 from tests.support.files import edited_rig

@@ -7,9 +7,9 @@ from hardware_sim.ni.catalogue import BOARD_TIMEBASE_HZ, coerced_rate
 from hardware_sim.ni.library import installed
 from opmctl.commissioning.daq_checks import check_acquisition, check_ni
 from opmctl.commissioning.new_rig import draft_rig
-from opmctl.common.errors import InputError
 from opmctl.devices.ni.daq import NiDaq
 from opmctl.devices.ni.survey import find_modules
+from opmctl.errors import InputError
 from opmctl.rig.load import load_rig
 from opmctl.rig.wiring import inputs, outputs
 from tests.support.daemons import opmctl

@@ -9,8 +9,8 @@ from hardware_sim.coils.biot_savart import segments_of, wire_field
 from opmctl.commissioning.sensor_calibration import calibrate_sensors
 from opmctl.commissioning.session import nulled
 from opmctl.commissioning.tuning import tune
+from opmctl.fields.terms import TERMS, term_fields
 from opmctl.rig.load import load_rig
-from opmctl.rig.terms import TERMS, term_fields
 from opmctl.rig.wiring import sensor_channels
 from tests.support.daemons import opmctl, opmctl_json
 from tests.support.files import edited_rig

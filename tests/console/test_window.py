@@ -6,10 +6,10 @@ from PySide6.QtGui import QImage
 from PySide6.QtWidgets import QLineEdit, QPushButton, QSplitter
 
 from opmctl import Block, Client
-from opmctl.common.errors import DeviceLost
-from opmctl.common.pacing import Pacer
-from opmctl.daemon.playback import Playback
+from opmctl.devices.pacing import Pacer
 from opmctl.devices.simulated import save_motion
+from opmctl.errors import DeviceLost
+from opmctl.loop.playback import Playback
 from opmctl.recording.opening import open_recording
 from tests.support.daemons import opmctl, polled_status, process, serving, simulated_loop
 from tests.support.files import only, read_with_mne, recorded_events

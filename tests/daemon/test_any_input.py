@@ -6,10 +6,10 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from opmctl.common.errors import CommandRefused, DeviceLost
-from opmctl.common.sensors import SensorReport, SensorState
-from opmctl.daemon.loop import Loop
 from opmctl.devices.base import Devices
+from opmctl.errors import CommandRefused, DeviceLost
+from opmctl.loop.loop import Loop
+from opmctl.messages.sensors import SensorReport, SensorState
 from opmctl.rig.load import load_rig
 from tests.support.hardware import assert_within_limits
 from tests.support.rooms import stored_calibration

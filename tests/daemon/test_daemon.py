@@ -8,9 +8,9 @@ import pytest
 import zmq
 
 from opmctl import Block, Client, CommandRefused, Event, OpmctlError
-from opmctl.common.errors import DeviceError, InputError
-from opmctl.daemon.calibration_file import load_calibration
 from opmctl.daemon.server import Daemon, Options
+from opmctl.errors import DeviceError, InputError
+from opmctl.loop.calibration_file import load_calibration
 from opmctl.recording.manifest import Label
 from opmctl.recording.opening import open_recording
 from opmctl.rig.load import load_rig

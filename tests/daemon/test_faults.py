@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from hardware_sim.ni.library import installed
-from opmctl.common.errors import DeviceError, InputError
-from opmctl.daemon.assemble import claim
 from opmctl.daemon.monitor import Monitor
+from opmctl.errors import DeviceError, InputError
+from opmctl.loop.assemble import claim
 from opmctl.rig.load import load_rig
 from tests.support.hardware import (
     assert_within_limits,

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from opmctl import Client
-from opmctl.daemon import last_outputs
-from opmctl.daemon.calibration_file import load_calibration
-from opmctl.daemon.last_outputs import LastOutputs
+from opmctl.loop import last_outputs
+from opmctl.loop.calibration_file import load_calibration
+from opmctl.loop.last_outputs import LastOutputs
 from opmctl.recording.opening import open_recording
 from opmctl.rig.load import load_rig
 from tests.support.daemons import (

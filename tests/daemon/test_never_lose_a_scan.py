@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from opmctl import Client, CommandRefused
-from opmctl.daemon import recording_desk
+from opmctl.daemon import recordings
 from opmctl.recording import disk, writer
 from opmctl.recording.opening import open_recording
 from tests.support.daemons import (
@@ -87,7 +87,7 @@ def test_a_stalled_disk_ends_the_recording_and_what_was_queued_still_arrives(
 ):
     stuck = Gated(writer.Writer.write)
     monkeypatch.setattr(writer.Writer, "write", lambda *arguments: stuck(*arguments))
-    monkeypatch.setattr(recording_desk, "_STALL_S", 0.5)
+    monkeypatch.setattr(recordings, "_STALL_S", 0.5)
     with serving(simulated_loop()[0], port, data_folder=tmp_path) as daemon, Client(port) as client:
         daemon.may_fail = True
         client.null("start")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from opmctl import Block, Client, CommandRefused, Event
-from opmctl.daemon.playback import Playback
+from opmctl.loop.playback import Playback
 from opmctl.recording.manifest import Label
 from opmctl.recording.opening import open_recording
 from tests.support.daemons import opmctl, process, serving, status_when

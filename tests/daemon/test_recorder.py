@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 from opmctl import Client, CommandRefused
-from opmctl.common.data import Block, Event
-from opmctl.daemon.handoff import Handoff
 from opmctl.daemon.monitor import Monitor
-from opmctl.daemon.source import Tick
+from opmctl.loop.handoff import Handoff
+from opmctl.loop.source import Tick
+from opmctl.messages.channels import Block
+from opmctl.messages.events import Event
 from opmctl.nulling.controller import NullingStatus
 from opmctl.recording.opening import open_recording
 from opmctl.recording.writer import Writer

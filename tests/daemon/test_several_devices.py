@@ -5,8 +5,8 @@ import pytest
 
 from hardware_sim.ni.library import installed
 from opmctl.commissioning.checks import check_hardware
-from opmctl.daemon.assemble import claim
-from opmctl.nulling.outputs import Splitter
+from opmctl.loop.assemble import claim
+from opmctl.nulling.control.outputs import Splitter
 from tests.support.hardware import assert_within_limits, drivers, outputs_since, stepper
 from tests.support.ni_mixes import (
     ALL_COILS_ON_CDAQ2,

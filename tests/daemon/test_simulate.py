@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from opmctl.common.errors import OpmctlError
-from opmctl.daemon.simulate import Plan, simulate
+from opmctl.errors import OpmctlError
 from opmctl.rig.load import load_rig, with_helmet
+from opmctl.simulation.scan import Plan, simulate
 from tests.support.files import only, read_with_mne, real_file
 from tests.support.rooms import scenario
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from opmctl.common.sensors import SensorAction, SensorState
 from opmctl.devices.simulated import build_lab, simulated_devices
+from opmctl.messages.sensors import SensorAction, SensorState
 from tests.support.hardware import on_ni_and_quspin, small_rig
 from tests.support.rooms import scenario
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from hypothesis import given
 from hypothesis import strategies as st
 
-from opmctl.common.sensors import SensorAction
 from opmctl.devices.device_log import BoundedLog, DeviceLog
 from opmctl.devices.quspin.traffic import Traffic
+from opmctl.messages.sensors import SensorAction
 from opmctl.rig.load import load_rig
 from tests.support.hardware import on_ni_and_quspin
 from tests.support.serial_log import entries_of, play

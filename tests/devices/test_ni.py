@@ -8,11 +8,11 @@ from nidaqmx.stream_readers import AnalogMultiChannelReader
 
 from hardware_sim import truth
 from hardware_sim.ni.library import installed
-from opmctl.common.errors import DeviceError, DeviceLost
-from opmctl.daemon.loop import Loop
 from opmctl.devices.base import Devices
 from opmctl.devices.ni.daq import NiDaq
 from opmctl.devices.simulated import SimulatedSensors
+from opmctl.errors import DeviceError, DeviceLost
+from opmctl.loop.loop import Loop
 from opmctl.rig.load import load_rig
 from tests.support.files import edited_rig
 from tests.support.hardware import chassis_for

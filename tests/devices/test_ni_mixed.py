@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hardware_sim.ni.library import installed
-from opmctl.common.errors import DeviceError
+from opmctl.errors import DeviceError
 from tests.support.hardware import drivers, stepper
 from tests.support.ni_mixes import EXAMPLE, SECOND, WITH_9220, hardware, opened, rewired
 

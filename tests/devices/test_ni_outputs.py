@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from hardware_sim.ni.library import installed
-from opmctl.common.errors import DeviceError, DeviceLost
+from opmctl.errors import DeviceError, DeviceLost
 from tests.support.hardware import assert_within_limits, drivers, outputs_since, stepper
 from tests.support.ni_mixes import (
     ALL_COILS_ON_CDAQ2,

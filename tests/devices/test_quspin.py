@@ -5,7 +5,7 @@ import pytest
 
 from hardware_sim.ni.library import installed
 from opmctl import Client
-from opmctl.daemon.assemble import live_loop
+from opmctl.loop.assemble import live_loop
 from opmctl.rig.load import load_rig
 from tests.support.daemons import serving, status_when
 from tests.support.files import read_with_mne

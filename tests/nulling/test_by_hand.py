@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from opmctl.common.errors import CommandRefused
-from opmctl.daemon.loop import Loop
 from opmctl.devices.base import Devices
 from opmctl.devices.quspin.driver import QuSpin
 from opmctl.devices.simulated import SimulatedDaq, build_lab
+from opmctl.errors import CommandRefused
+from opmctl.loop.loop import Loop
 from opmctl.rig.load import load_rig
 from tests.support.hardware import on_ni_and_quspin
 from tests.support.rooms import Stepper, centre_nT, scenario, stored_calibration

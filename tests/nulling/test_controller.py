@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from hardware_sim import truth
-from opmctl.common.errors import CommandRefused
+from opmctl.errors import CommandRefused
 from opmctl.nulling.calibration import Calibration
 from opmctl.rig.load import load_rig
 from opmctl.rig.wiring import reference_channels

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from opmctl.nulling.gate import Gate
-from opmctl.nulling.pid import PidBank
+from opmctl.nulling.control.gate import Gate
+from opmctl.nulling.control.pid import PidBank
 from opmctl.rig.load import load_rig
 
 COIL = load_rig("wearable13").coils[0]  # 38 mA, 50 mA/s

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from opmctl.nulling.outputs import Splitter
+from opmctl.nulling.control.outputs import Splitter
 from opmctl.rig.load import load_rig
 from tests.support.hardware import on_ni
 from tests.support.rooms import centre_nT, changed, room, scenario

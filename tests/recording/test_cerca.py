@@ -3,7 +3,7 @@ import struct
 import numpy as np
 import pytest
 
-from opmctl.common.errors import InputError
+from opmctl.errors import InputError
 from opmctl.recording.opening import open_recording
 from tests.support.files import only, real_file, write_cmeg
 

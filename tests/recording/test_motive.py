@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from hardware_sim.motion_capture import export_motion
-from opmctl.common.errors import InputError
-from opmctl.daemon.simulate import Plan, simulate
+from opmctl.errors import InputError
 from opmctl.recording.readers.motive import read_motive
 from opmctl.rig.load import load_rig
+from opmctl.simulation.scan import Plan, simulate
 from tests.support.files import only, real_file
 from tests.support.rooms import room, scenario
 

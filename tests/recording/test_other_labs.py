@@ -2,7 +2,7 @@ import mne
 import numpy as np
 import pytest
 
-from opmctl.common.errors import InputError
+from opmctl.errors import InputError
 from opmctl.recording.base import ReadOptions, bad_channels
 from opmctl.recording.opening import open_recording
 from tests.support.files import only, real_file, real_ucl, write_ucl

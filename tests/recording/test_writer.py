@@ -3,8 +3,9 @@ import json
 import numpy as np
 import pytest
 
-from opmctl.common.data import Block, Event
-from opmctl.common.errors import InputError
+from opmctl.errors import InputError
+from opmctl.messages.channels import Block
+from opmctl.messages.events import Event
 from opmctl.recording.manifest import Label
 from opmctl.recording.opening import open_recording
 from opmctl.recording.writer import Writer

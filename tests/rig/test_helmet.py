@@ -2,7 +2,7 @@ import mne
 import numpy as np
 import pytest
 
-from opmctl.common.errors import InputError
+from opmctl.errors import InputError
 from opmctl.rig.helmet import read_helmet
 from opmctl.rig.load import load_rig, with_helmet
 from opmctl.rig.wiring import sensor_channels

@@ -2,9 +2,9 @@
 
 import pytest
 
-from opmctl.common.errors import InputError
-from opmctl.common.shipped import shipped
+from opmctl.errors import InputError
 from opmctl.rig.load import load_rig, rig_as_toml, with_helmet
+from opmctl.rig.shipped import shipped
 from opmctl.rig.wiring import inputs
 from tests.support.ni_mixes import rewired, rig_file
 

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from hardware_sim.fields import TERMS, linear_patterns
-from opmctl.common.errors import InputError
-from opmctl.common.shipped import shipped
-from opmctl.nulling.identify import confused_coils
+from opmctl.errors import InputError
+from opmctl.fields.terms import term_patterns
+from opmctl.nulling.estimate.response import confused_coils
 from opmctl.rig.load import load_rig, rig_as_toml
-from opmctl.rig.terms import term_patterns
+from opmctl.rig.shipped import shipped
 from opmctl.rig.wiring import reference_patterns, sensor_channels
 from tests.support.files import edited_rig
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from opmctl.common.data import Block, Channel, Layout
+from opmctl.messages.channels import Block, Channel, Layout
 from opmctl.signal.saturation import Saturation
 from opmctl.signal.triggers import TriggerEdges
 

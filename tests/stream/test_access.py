@@ -9,9 +9,9 @@ import pytest
 import zmq
 
 from opmctl import Client, CommandRefused, DaemonTimeout
-from opmctl.common.errors import InputError
 from opmctl.daemon.commands import COMMANDS
 from opmctl.daemon.server import Daemon, Options
+from opmctl.errors import InputError
 from opmctl.rig.load import load_rig
 from opmctl.stream.keys import add_key, remove_key, server_keys_path
 from tests.support.daemons import opmctl, opmctl_json, process, serving, simulated_loop

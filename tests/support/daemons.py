@@ -11,10 +11,10 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 from opmctl import Client
-from opmctl.daemon.loop import Loop
 from opmctl.daemon.running import run_here
 from opmctl.daemon.server import Daemon, Options
 from opmctl.devices.simulated import build_lab, load_scenario, simulated_devices
+from opmctl.loop.loop import Loop
 from opmctl.rig.load import load_rig
 
 # Below the range that the system hands out, and apart for each pytest worker.

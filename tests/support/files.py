@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy.io import loadmat
 
-from opmctl.common.shipped import shipped
+from opmctl.rig.shipped import shipped
 
 ROOT = Path(__file__).resolve().parents[2]
 

@@ -9,11 +9,11 @@ import pytest
 from hardware_sim.ni.catalogue import coerced_rate
 from hardware_sim.ni.chassis import Chassis
 from hardware_sim.ni.library import installed
-from opmctl.daemon.loop import Loop
 from opmctl.devices.base import Devices
 from opmctl.devices.ni.daq import NiDaq
 from opmctl.devices.quspin.driver import QuSpin
 from opmctl.devices.simulated import SimulatedSensors, build_lab
+from opmctl.loop.loop import Loop
 from opmctl.rig.load import load_rig
 from opmctl.rig.wiring import inputs, outputs
 from tests.support.rooms import Stepper, changed, scenario

@@ -5,10 +5,10 @@ import contextlib
 from hardware_sim.ni.catalogue import coerced_rate
 from hardware_sim.ni.chassis import Chassis
 from hardware_sim.ni.library import installed
-from opmctl.common.shipped import shipped
 from opmctl.devices.ni.daq import NiDaq
 from opmctl.devices.simulated import build_lab
 from opmctl.rig.load import load_rig
+from opmctl.rig.shipped import shipped
 from opmctl.rig.wiring import inputs, outputs
 from tests.support.rooms import scenario
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from hardware_sim import truth
 from hardware_sim.scenario import Scenario
-from opmctl.daemon.loop import Loop
 from opmctl.devices.simulated import build_lab, load_scenario, simulated_devices
+from opmctl.loop.loop import Loop
 from opmctl.nulling.controller import AT_REST
 from opmctl.rig.load import load_rig
 

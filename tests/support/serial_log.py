@@ -4,8 +4,8 @@ import json
 from collections import defaultdict
 from unittest import mock
 
-from opmctl.common.sensors import SensorAction
 from opmctl.devices.quspin import driver
+from opmctl.messages.sensors import SensorAction
 
 PUMP_S = 0.02
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from opmctl import Client
-from opmctl.daemon.loop import Loop
+from opmctl.loop.loop import Loop
 from opmctl.recording.manifest import Label
 from opmctl.recording.opening import open_recording
 from opmctl.rig.load import load_rig

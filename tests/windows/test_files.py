@@ -10,8 +10,9 @@ import pytest
 from hardware_sim.coils.field_map import Winding
 from opmctl.analysis.export import export_fif
 from opmctl.commissioning.disk_check import check_disk
-from opmctl.common.data import Block, Event
-from opmctl.common.errors import InputError
+from opmctl.errors import InputError
+from opmctl.messages.channels import Block
+from opmctl.messages.events import Event
 from opmctl.recording.manifest import Label
 from opmctl.recording.opening import open_recording
 from opmctl.recording.writer import Writer

@@ -6,7 +6,7 @@ from PySide6.QtCore import QRectF, Qt
 from PySide6.QtGui import QColor, QFontMetrics, QPainter, QPaintEvent
 from PySide6.QtWidgets import QHBoxLayout, QWidget
 
-from opmctl.common.data import Json
+from opmctl.aliases import Json
 from opmctl.console import rules, theme
 from opmctl.console.link import Run
 from opmctl.console.rules import Verdict

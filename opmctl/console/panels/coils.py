@@ -4,10 +4,11 @@ from collections.abc import Mapping
 
 from PySide6.QtWidgets import QDoubleSpinBox, QFormLayout, QVBoxLayout, QWidget
 
-from opmctl.common.data import MILLI, Json
+from opmctl.aliases import Json
 from opmctl.console import theme
 from opmctl.console.actions import Actions
 from opmctl.console.link import Command, Run
+from opmctl.units import MILLI
 
 _GAINS = (
     ("kp", "P", "", 10, 0.05),

@@ -9,10 +9,11 @@ from PySide6.QtCore import QRectF, Qt
 from PySide6.QtGui import QColor, QPainter, QPaintEvent
 from PySide6.QtWidgets import QProgressBar, QVBoxLayout, QWidget
 
-from opmctl.common.data import MILLI, NANO, Json
-from opmctl.common.stages import RESTING, in_words
+from opmctl.aliases import Json
 from opmctl.console import rules, theme
 from opmctl.console.link import Run
+from opmctl.messages.states import RESTING, in_words
+from opmctl.units import MILLI, NANO
 
 _LOW, _HIGH = -3.0, 1.8  # decades of nT: from 1 pT to 63 nT
 _HISTORY_S = 60

@@ -10,7 +10,7 @@ import pyqtgraph as pg
 from PySide6.QtCore import QProcess, QRectF
 from PySide6.QtWidgets import QDialog, QFileDialog, QGridLayout, QLineEdit, QPushButton, QWidget
 
-from opmctl.common.data import Json
+from opmctl.aliases import Json
 from opmctl.console import theme
 from opmctl.console.actions import Actions
 from opmctl.console.link import Command

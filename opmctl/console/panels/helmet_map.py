@@ -8,9 +8,9 @@ from PySide6.QtCore import QLineF, QPointF, QRectF, Qt, Signal
 from PySide6.QtGui import QColor, QMouseEvent, QPainter, QPaintEvent, QPen
 from PySide6.QtWidgets import QWidget
 
-from opmctl.common.data import Array, Json
-from opmctl.common.text import sensor_of
+from opmctl.aliases import Array, Json
 from opmctl.console import theme
+from opmctl.textfiles.text import sensor_of
 
 _STRIP = 30  # pixels for the row of references
 

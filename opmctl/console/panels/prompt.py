@@ -2,7 +2,7 @@
 
 from PySide6.QtWidgets import QFrame, QGridLayout, QLineEdit, QPushButton
 
-from opmctl.common.data import Json
+from opmctl.aliases import Json
 from opmctl.console import theme
 from opmctl.console.link import Link
 

@@ -10,7 +10,7 @@ from PySide6.QtWidgets import (
     QWidget,
 )
 
-from opmctl.common.data import Json
+from opmctl.aliases import Json
 from opmctl.console import theme
 from opmctl.console.actions import Actions
 from opmctl.console.link import Command

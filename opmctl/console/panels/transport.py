@@ -5,7 +5,7 @@ from typing import Any
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QCheckBox, QComboBox, QHBoxLayout, QPushButton, QSlider, QWidget
 
-from opmctl.common.data import Json
+from opmctl.aliases import Json
 from opmctl.console import theme
 from opmctl.console.link import Link
 

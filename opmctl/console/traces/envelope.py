@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opmctl.common.data import Array
+from opmctl.aliases import Array
 from opmctl.console.history import History
 
 _CHUNK = 400_000  # values filtered at a time, to bound the memory

@@ -14,7 +14,7 @@ from PySide6.QtWidgets import (
     QWidget,
 )
 
-from opmctl.common.data import Json
+from opmctl.aliases import Json
 from opmctl.console import theme
 from opmctl.console.history import History
 from opmctl.console.link import Run

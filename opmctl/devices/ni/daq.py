@@ -7,12 +7,12 @@ from collections.abc import Callable
 
 import nidaqmx
 
-from opmctl.common.data import Array, Mask
-from opmctl.common.errors import DeviceError, DeviceLost
+from opmctl.aliases import Array, Mask
 from opmctl.devices.ni.errors import translated, while_running
 from opmctl.devices.ni.inputs import Inputs
 from opmctl.devices.ni.outputs import Outputs
 from opmctl.devices.ni.watchdog import Watchdog
+from opmctl.errors import DeviceError, DeviceLost
 from opmctl.rig.schema import Rig
 
 log = logging.getLogger(__name__)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import nidaqmx.errors
 from nidaqmx.error_codes import DAQmxErrors as Code
 
-from opmctl.common.errors import DeviceError, DeviceLost
+from opmctl.errors import DeviceError, DeviceLost
 from opmctl.rig.terminals import module_table
 
 # Which of these comes depends on the call that met the expired watchdog.

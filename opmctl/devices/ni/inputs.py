@@ -9,7 +9,7 @@ from nidaqmx.error_codes import DAQmxErrors as Code
 from nidaqmx.stream_readers import AnalogMultiChannelReader, DigitalMultiChannelReader
 from nidaqmx.task.channels import AIChannel
 
-from opmctl.common.data import Array
+from opmctl.aliases import Array
 from opmctl.devices.ni.errors import translated
 from opmctl.devices.ni.survey import TERMINAL_MODES, device_of
 from opmctl.rig.schema import Rig

@@ -8,12 +8,12 @@ import numpy as np
 from nidaqmx.stream_writers import AnalogMultiChannelWriter
 from nidaqmx.system import Device
 
-from opmctl.common.data import Array, Mask
-from opmctl.common.errors import DeviceError, DeviceLost
+from opmctl.aliases import Array, Mask
 from opmctl.devices.ni.errors import WATCHDOG_EXPIRED, translated
 from opmctl.devices.ni.inputs import TIMEOUT_S
 from opmctl.devices.ni.survey import device_of
 from opmctl.devices.ni.watchdog import Watchdog
+from opmctl.errors import DeviceError, DeviceLost
 from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import outputs
 

@@ -9,13 +9,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import serial
 
-from opmctl.common.errors import DeviceError
-from opmctl.common.sensors import SensorAction, SensorReport, SensorState
 from opmctl.devices.device_log import DeviceLog
 from opmctl.devices.quspin.ports import open_port
 from opmctl.devices.quspin.sensor import Qzfm
 from opmctl.devices.quspin.status import master_problem
 from opmctl.devices.quspin.traffic import Traffic
+from opmctl.errors import DeviceError
+from opmctl.messages.sensors import SensorAction, SensorReport, SensorState
 from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import sensor_channels
 

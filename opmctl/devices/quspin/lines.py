@@ -4,7 +4,7 @@ import math
 import re
 from dataclasses import dataclass
 
-from opmctl.common.data import NANO, PICO
+from opmctl.units import NANO, PICO
 
 BAUD = 115200
 

@@ -5,8 +5,8 @@ import errno
 import serial
 from serial.tools import list_ports
 
-from opmctl.common.errors import DeviceError
 from opmctl.devices.quspin.lines import BAUD
+from opmctl.errors import DeviceError
 
 _FTDI_FT232R = (0x0403, 0x6001)
 # pyserial reports a time-out even for a write that went through, if this thread was kept waiting.

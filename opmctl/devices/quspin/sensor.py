@@ -7,10 +7,10 @@ what the sensor has confirmed, and sends the one command that is needed next.
 import math
 from collections import deque
 
-from opmctl.common.sensors import GAINS, SensorAction, SensorState
 from opmctl.devices.quspin import lines, messages
 from opmctl.devices.quspin.lines import CoilField, Message
 from opmctl.devices.quspin.status import Status
+from opmctl.messages.sensors import GAINS, SensorAction, SensorState
 from opmctl.rig.schema import Sensor
 
 UNCALIBRATED = "not zeroed and calibrated"

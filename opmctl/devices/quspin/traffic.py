@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from datetime import UTC, datetime
 
-from opmctl.common.data import Json
+from opmctl.aliases import Json
 
 _SAMPLE = re.compile(rb"![^\n]*")
 

@@ -13,8 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
-from opmctl.common.data import Array, Layout
-from opmctl.common.errors import InputError
+from opmctl.aliases import Array
+from opmctl.errors import InputError
+from opmctl.messages.channels import Layout
 from opmctl.recording.base import ReadOptions, marked_bad, require_sane
 from opmctl.recording.readers.cerca_sidecars import read_sidecars
 

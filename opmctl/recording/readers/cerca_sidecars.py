@@ -6,13 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from opmctl.common.data import NANO, USABLE_V, VOLTS_PER_TESLA, Array, Channel, ChannelKind
-from opmctl.common.errors import InputError
-from opmctl.common.placements import read_placements
-from opmctl.common.tables import Row
-from opmctl.common.text import read_text, require_names, sibling
+from opmctl.aliases import Array
+from opmctl.errors import InputError
+from opmctl.messages.channels import USABLE_V, VOLTS_PER_TESLA, Channel, ChannelKind
 from opmctl.recording.base import ReadOptions
 from opmctl.recording.readers import sidecars
+from opmctl.textfiles.placements import read_placements
+from opmctl.textfiles.tables import Row
+from opmctl.textfiles.text import read_text, require_names, sibling
+from opmctl.units import NANO
 
 # Whichever way round the heading is, the numbers are volts per nanotesla.
 _GAIN_COLUMNS = ("V0x2FnT", "V/nT", "nT/V", "nT0x2FV")

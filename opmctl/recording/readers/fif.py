@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from opmctl.common.data import Array, Channel, ChannelKind, Event, Layout
-from opmctl.common.errors import InputError, need
-from opmctl.common.geometry import metres_per_unit
-from opmctl.common.text import require_names
+from opmctl.aliases import Array
+from opmctl.errors import InputError, need
+from opmctl.fields.frames import metres_per_unit
+from opmctl.messages.channels import Channel, ChannelKind, Layout
+from opmctl.messages.events import Event
 from opmctl.recording.base import ReadOptions, marked_bad, require_sane
 from opmctl.recording.readers.sidecars import as_vector
+from opmctl.textfiles.text import require_names
 
 log = logging.getLogger(__name__)
 

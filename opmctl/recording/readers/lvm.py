@@ -8,12 +8,13 @@ from typing import TextIO
 
 import numpy as np
 
-from opmctl.common.data import Array, Channel, Layout
-from opmctl.common.errors import InputError
-from opmctl.common.tables import SEPARATORS, parse_number, split_cells
-from opmctl.common.text import MAX_LINE, open_text, require_names, tidy
+from opmctl.aliases import Array
+from opmctl.errors import InputError
+from opmctl.messages.channels import Channel, Layout
 from opmctl.recording.base import ReadOptions, marked_bad, require_sane
 from opmctl.recording.readers.sidecars import TESLA, VOLTS
+from opmctl.textfiles.tables import SEPARATORS, parse_number, split_cells
+from opmctl.textfiles.text import MAX_LINE, open_text, require_names, tidy
 
 log = logging.getLogger(__name__)
 

@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from opmctl.common.data import Array
-from opmctl.common.errors import InputError, suggest
-from opmctl.common.geometry import METRES, LengthUnit
-from opmctl.common.motion import Motion
-from opmctl.common.tables import MAX_TITLE_LINES, SEPARATORS, parse_number, split_cells
-from opmctl.common.text import MAX_LINE, open_text, tidy
+from opmctl.aliases import Array
+from opmctl.errors import InputError, suggest
+from opmctl.fields.frames import METRES, LengthUnit
+from opmctl.fields.poses import Motion
+from opmctl.textfiles.tables import MAX_TITLE_LINES, SEPARATORS, parse_number, split_cells
+from opmctl.textfiles.text import MAX_LINE, open_text, tidy
 
 log = logging.getLogger(__name__)
 

@@ -6,12 +6,12 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from opmctl.common.data import Event
-from opmctl.common.settings import read_json, refuse_newer, validate
+from opmctl.messages.events import Event
 from opmctl.recording import fil
 from opmctl.recording.base import Recording, bad_channels, marked_bad, require_sane
 from opmctl.recording.manifest import FORMAT_VERSION, Label, Manifest
 from opmctl.recording.readers import sidecars
+from opmctl.textfiles.settings import read_json, refuse_newer, validate
 
 log = logging.getLogger(__name__)
 

@@ -8,12 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from opmctl.common.data import Array, Channel, ChannelKind, Json, Vector
-from opmctl.common.errors import InputError
-from opmctl.common.placements import Placement
-from opmctl.common.settings import read_json
-from opmctl.common.tables import Row, parse_number, read_table
-from opmctl.common.text import require_names
+from opmctl.aliases import Array, Json, Vector
+from opmctl.errors import InputError
+from opmctl.messages.channels import Channel, ChannelKind
+from opmctl.textfiles.placements import Placement
+from opmctl.textfiles.settings import read_json
+from opmctl.textfiles.tables import Row, parse_number, read_table
+from opmctl.textfiles.text import require_names
 
 log = logging.getLogger(__name__)
 

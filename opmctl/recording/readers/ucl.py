@@ -6,15 +6,16 @@ from typing import cast
 
 import numpy as np
 
-from opmctl.common.data import USABLE_V, VOLTS_PER_TESLA, Array, Channel, Json, Layout
-from opmctl.common.errors import InputError
-from opmctl.common.geometry import METRES, LengthUnit, metres_per_unit
-from opmctl.common.placements import read_placements
-from opmctl.common.tables import Row
-from opmctl.common.text import sibling
+from opmctl.aliases import Array, Json
+from opmctl.errors import InputError
+from opmctl.fields.frames import METRES, LengthUnit, metres_per_unit
+from opmctl.messages.channels import USABLE_V, VOLTS_PER_TESLA, Channel, Layout
 from opmctl.recording.base import ReadOptions, marked_bad, require_sane
 from opmctl.recording.fil import Samples
 from opmctl.recording.readers import sidecars
+from opmctl.textfiles.placements import read_placements
+from opmctl.textfiles.tables import Row
+from opmctl.textfiles.text import sibling
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,173 @@
+"""Starts and ends recordings, and ends one in good order when its disk lets it down."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from opmctl.aliases import Json
+from opmctl.daemon.background import in_thread
+from opmctl.daemon.monitor import Monitor
+from opmctl.daemon.recorder import Recorder
+from opmctl.errors import CommandRefused, InputError
+from opmctl.loop.source import Source, Tick
+from opmctl.recording.disk import seconds_left
+from opmctl.recording.manifest import Label
+from opmctl.textfiles.background_writes import BackgroundWrites
+
+_LEAST_TO_START_S = 30
+_LOW_S = 600
+_STALL_S = 10.0  # of samples waiting for the disk; less where the hand-off holds less
+_PATIENCE_S = 4.0  # under the client's time-out
+_LAST_PATIENCE_S = 60.0
+_CHECK_INTERVAL_S = 1.0
+
+
+class Recordings:
+    def __init__(
+        self, source: Source, monitor: Monitor, folder: Path, announce: Callable[..., None]
+    ) -> None:
+        """`announce(kind, **details)` sends an event to clients, and to `put`."""
+        self._source, self._monitor, self._folder = source, monitor, folder
+        self._announce = announce
+        self._stall_blocks = _STALL_S * 1000 / (source.rig.daq.block_ms if source.rig else 1)
+        self._recorder: Recorder | None = None
+        self._unfinished: list[Recorder] = []
+        self._with_sidecars_due: list[Recorder] = []
+        self._disk_s: float | None = None
+        self.last_path: Path | None = None
+
+    @property
+    def recording(self) -> bool:
+        return self._recorder is not None
+
+    def status(self) -> Json:
+        recorder = self._recorder if self._recorder and self._recorder.path else None
+        samples = recorder.end - recorder.first_sample if recorder else None
+        return {
+            "recording": str(recorder.path) if recorder else None,
+            "recorded_s": None
+            if samples is None
+            else round(samples / self._source.layout.sfreq, 3),
+            "last_recording": str(self.last_path) if self.last_path else None,
+            "label": recorder.label.model_dump() if recorder else None,
+            "disk_left_s": None if self._disk_s is None else int(self._disk_s),
+        }
+
+    def sidecar_writes(self) -> list[BackgroundWrites]:
+        """Of the running recording, and of earlier ones that still have a file to write."""
+        self._with_sidecars_due = [
+            r for r in self._with_sidecars_due if not (r.closed.done() and r.sidecar_writes.done)
+        ]
+        return [recorder.sidecar_writes for recorder in self._with_sidecars_due]
+
+    def put(self, tick: Tick) -> None:
+        if recorder := self._recorder:
+            taken = recorder.put(tick)
+            # Counted in blocks, since one long block after a late read is no fault of the disk's.
+            behind = recorder.ticks.count > self._stall_blocks
+            if recorder.failure:
+                self._abandon(recorder.failure)
+            elif not taken or (behind and not self._source.can_wait):
+                self._abandon("the disk has stalled")
+
+    async def wait_for_room(self) -> None:
+        if self._recorder and self._recorder.ticks.crowded:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(in_thread(self._recorder.ticks.wait_for_room), _STALL_S)
+
+    async def start(self, label: Label) -> Json:
+        try:
+            await asyncio.wait_for(self._measure_disk(), _PATIENCE_S / 2)
+        except TimeoutError:
+            raise CommandRefused(f"The disk of {self._folder} does not answer.") from None
+        if self._recorder:
+            raise CommandRefused(f"Already recording to {self._recorder.path}. Stop that first.")
+        if self._disk_s is not None and self._disk_s < _LEAST_TO_START_S:
+            raise CommandRefused(
+                f"{self._folder} has room for only {self._disk_s:.0f} s. Free some space."
+            )
+        first = self._monitor.samples
+        self._recorder = recorder = Recorder(self._source, self._folder, label, first)
+        self._with_sidecars_due.append(recorder)
+        recorder.put(Tick(None, self._monitor.standing_events(), self._monitor.nulling))
+        try:
+            self.last_path = await asyncio.wrap_future(recorder.opened)
+        except InputError:
+            self._recorder = None
+            raise
+        if "recording" in self._monitor.alarms:
+            self._announce("alarm_cleared", name="recording")
+        self._announce("recording_start", path=str(self.last_path))
+        return {"path": str(self.last_path), "first_sample": first}
+
+    async def stop(self) -> Json:
+        if (recorder := self._detach()) is None:
+            raise CommandRefused('Not recording. Start with "opmctl record start".')
+        deadline = time.monotonic() + _PATIENCE_S
+        if problem := await self._closing(recorder, _PATIENCE_S):
+            raise CommandRefused(problem)
+        left = max(deadline - time.monotonic(), 0)
+        await in_thread(lambda: recorder.sidecar_writes.wait_until_tried(left))
+        return {"path": str(recorder.path)}
+
+    def begin_closing(self) -> None:
+        """End the running recording, if there is one. `finish` waits for it."""
+        self._detach()
+
+    async def finish(self) -> None:
+        """Before the process ends, give every recording that is still being written its chance."""
+        self._detach()
+        for recorder in list(self._unfinished):
+            await self._closing(recorder, _LAST_PATIENCE_S)
+
+    async def watch_disk(self) -> None:
+        while True:
+            await self._measure_disk()
+            low = self.recording and self._disk_s is not None and self._disk_s < _LOW_S
+            if low and self._disk_s is not None and self._disk_s < 2 * _CHECK_INTERVAL_S:
+                self._abandon("the disk is full")
+            elif low and "disk" not in self._monitor.alarms:
+                message = f"The disk has room for under {_LOW_S // 60} more minutes."
+                self._announce("alarm", name="disk", message=message)
+            elif not low and "disk" in self._monitor.alarms:
+                self._announce("alarm_cleared", name="disk")
+            await asyncio.sleep(_CHECK_INTERVAL_S)
+
+    async def _measure_disk(self) -> None:
+        layout = self._source.layout
+        try:
+            self._disk_s = await in_thread(
+                lambda: seconds_left(self._folder, len(layout.channels), layout.sfreq)
+            )
+        except OSError:
+            self._disk_s = None
+
+    def _detach(self) -> Recorder | None:
+        recorder, self._recorder = self._recorder, None
+        if recorder:
+            recorder.ticks.close()
+            self._unfinished = [r for r in self._unfinished if not r.closed.done()] + [recorder]
+            self._announce("recording_stop", path=str(recorder.path))
+        return recorder
+
+    def _abandon(self, cause: str) -> None:
+        """What is queued is still written, if the disk ever takes it."""
+        if recorder := self._detach():
+            self._alarm(recorder, cause)
+
+    async def _closing(self, recorder: Recorder, patience: float) -> str | None:
+        try:
+            await asyncio.wait_for(asyncio.wrap_future(recorder.closed), patience)
+        except TimeoutError:
+            return self._alarm(recorder, "the disk has stalled, and its end is not yet written")
+        if recorder in self._unfinished:
+            self._unfinished.remove(recorder)
+        return self._alarm(recorder, recorder.failure) if recorder.failure else None
+
+    def _alarm(self, recorder: Recorder, cause: str) -> str:
+        message = f"The recording in {recorder.path or self._folder} has ended: {cause}."
+        if self._monitor.alarms.get("recording") != message:
+            self._announce("alarm", name="recording", message=message)
+        return message

@@ -1,0 +1,1 @@
+"""Field terms, harmonics, frames, poses and coil models: arithmetic alone."""

@@ -1,0 +1,1 @@
+"""The real-time loop, its thread, and what it remembers over a crash."""

@@ -1,0 +1,66 @@
+"""A rig's devices and what is stored about it, put together as a loop."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import filelock
+
+from opmctl.devices import simulated
+from opmctl.devices.plug_ins import open_hardware
+from opmctl.errors import InputError
+from opmctl.loop.calibration_file import load_calibration, state_folder
+from opmctl.loop.last_outputs import LastOutputs
+from opmctl.loop.loop import Loop
+from opmctl.rig.schema import Rig
+
+
+def log_folder(rig: Rig) -> Path:
+    return state_folder(rig) / "logs"
+
+
+@contextlib.contextmanager
+def claim(rig: Rig, from_zero: bool = False) -> Iterator[LastOutputs]:
+    """Sole use of a rig's hardware. The system lets go of the lock if this process dies."""
+    folder = state_folder(rig)
+    lock = filelock.FileLock(folder / "lock")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(
+            f'Another opmctl is already running the rig {rig.name}. See it with "opmctl status", '
+            'or end it with "opmctl stop".'
+        ) from None
+    except OSError as error:
+        raise InputError(f"Cannot use {folder}: {error.strerror}. Set OPMCTL_STATE_DIR.") from None
+    try:
+        with contextlib.closing(LastOutputs(folder / "outputs.json", rig, from_zero)) as memory:
+            yield memory
+    finally:
+        lock.release()
+
+
+@contextlib.contextmanager
+def live_loop(
+    rig: Rig,
+    scenario_name: str | None = None,
+    seed: int = 0,
+    calibration_path: Path | None = None,
+    from_zero: bool = False,
+    paced: bool = True,
+) -> Iterator[Loop]:
+    """On the rig's own hardware, unless a scenario is named. Each simulated room is a new one."""
+    calibration = load_calibration(calibration_path, rig) if calibration_path else None
+    if scenario_name is None:
+        with claim(rig, from_zero) as memory, open_hardware(rig, log_folder(rig)) as devices:
+            yield Loop(rig, devices, calibration, memory=memory)
+    else:
+        scenario = simulated.load_scenario(scenario_name)
+        lab = simulated.build_lab(rig, scenario, seed)
+        devices = simulated.simulated_devices(rig, lab, paced)
+        loop = Loop(rig, devices, calibration, simulated.simulation_provenance(scenario, seed))
+        loop.after_recording = lambda files, *span: simulated.save_motion(
+            lab, files["motion.csv"], *span
+        )
+        yield loop

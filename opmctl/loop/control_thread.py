@@ -1,0 +1,91 @@
+"""The thread that runs a source. Nothing else in the daemon can make it wait."""
+
+import queue
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+
+from opmctl.errors import CommandRefused, OpmctlError
+from opmctl.loop.handoff import Handoff
+from opmctl.loop.source import Source, Tick
+
+Order = Callable[[Source], None]
+
+
+class ControlThread:
+    def __init__(self, source: Source, end_sample: float, wake: Callable[[], object]) -> None:
+        """`wake` is called, from this thread, whenever there is something new."""
+        self.ticks = Handoff()
+        self.finished = False
+        self.error: BaseException | None = None
+        self._source = source
+        self._end_sample = end_sample
+        self._wake = wake
+        self._orders: queue.SimpleQueue[tuple[Order, Future[None]]] = queue.SimpleQueue()
+        self._stopping = False
+        self._thread = threading.Thread(target=self._run, name="control")
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def stop(self) -> None:
+        self._stopping = True
+        self.ticks.close()
+
+    def join(self) -> None:
+        if self._thread.is_alive():
+            self._thread.join()
+
+    def submit(self, order: Order) -> "Future[None]":
+        """Have `order` carried out between two blocks. It is done once its tick is handed over."""
+        if self._stopping:
+            raise CommandRefused("The daemon is stopping.")
+        future: Future[None] = Future()
+        self._orders.put((order, future))
+        return future
+
+    def _run(self) -> None:
+        try:
+            try:
+                self._source.start()
+                while not self._stopping:
+                    self._step()
+            finally:
+                self._stopping = True
+                for tick in self._source.wind_down():
+                    self._hand_over(tick)
+        except BaseException as error:  # noqa: BLE001 - raised again by the daemon's own thread
+            self.error = error
+        finally:
+            self.finished = True
+            self._wake()
+
+    def _step(self) -> None:
+        obeyed = self._obey()
+        tick = self._source.step()
+        if tick is not None:
+            self._hand_over(tick)
+        for future in obeyed:
+            future.set_result(None)
+        if tick is None or (tick.block and tick.block.end >= self._end_sample):
+            self._stopping = True
+        elif self._source.can_wait:
+            self.ticks.wait_for_room()
+
+    def _obey(self) -> "list[Future[None]]":
+        """At most one order a block, so that a flood of them cannot delay the loop."""
+        if self._orders.empty():
+            return []
+        order, future = self._orders.get()
+        if not future.set_running_or_notify_cancel():
+            return []
+        try:
+            order(self._source)
+        except OpmctlError as error:
+            future.set_exception(error)
+            return []
+        return [future]
+
+    def _hand_over(self, tick: Tick) -> None:
+        self.ticks.put(tick)
+        self._wake()

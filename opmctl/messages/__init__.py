@@ -1,0 +1,1 @@
+"""Status, events, commands and states as types, for both ends of the wire."""

@@ -1,0 +1,62 @@
+"""Channels, and blocks of their samples."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from opmctl.aliases import Array, Json, Vector
+
+ChannelKind = Literal["meg", "ref", "trigger", "coil", "other"]
+
+# A QuSpin output is linear enough to use up to here: 1.5 nT at the usual gain.
+USABLE_V = 4.05
+VOLTS_PER_TESLA = 2.7e9
+TRIGGER_THRESHOLD_V = 2.0
+SENSOR_LAG_S = 0.004  # a typical sensor's delay and filter together
+
+_UNITS = {"meg": "T", "ref": "T", "coil": "A"}
+
+
+@dataclass(frozen=True)
+class Channel:
+    name: str
+    kind: ChannelKind
+    limit: float | None = None  # the end of the usable range, in the channel's unit
+    threshold: float | None = None  # a trigger's switching level
+    position: Vector | None = None  # m: the helmet's frame for "meg", the room's for "ref"
+    direction: Vector | None = None
+
+    @property
+    def unit(self) -> str:
+        return _UNITS.get(self.kind, "V")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a stream or a recording holds."""
+
+    name: str
+    sfreq: float
+    channels: tuple[Channel, ...]
+    mains_hz: float = 50.0
+    device_to_head: tuple[float, ...] | None = None  # 3 × 4, by rows, where landmarks give one
+    cleaning: tuple[Json, ...] = ()  # what has been done to the samples, in order
+
+    def picks(self, *kinds: ChannelKind) -> list[int]:
+        return [index for index, channel in enumerate(self.channels) if channel.kind in kinds]
+
+    def names(self, *kinds: ChannelKind) -> list[str]:
+        return [self.channels[index].name for index in self.picks(*kinds)]
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Consecutive samples. `data` is (channels, samples), in tesla, volts and amperes."""
+
+    first_sample: int
+    data: Array
+    gap: int = 0  # samples that this client missed just before the block
+
+    @property
+    def end(self) -> int:
+        """The number of the sample that comes next."""
+        return self.first_sample + int(self.data.shape[1])

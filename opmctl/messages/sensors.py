@@ -1,0 +1,43 @@
+"""What can be asked of a sensor's electronics, and what they report."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from opmctl.aliases import Array
+
+# QuSpin's names for its gain settings, and the true ratios.
+GAINS = {0.33: 1 / 3, 1.0: 1.0, 3.0: 3.0}
+
+
+class SensorAction(StrEnum):
+    START = "start"  # harmless to one that is running; gives one that has failed another chance
+    START_ZEROING = "start_zeroing"
+    STOP_ZEROING = "stop_zeroing"
+    CALIBRATE = "calibrate"
+
+
+class SensorState(StrEnum):
+    COLD = "cold"
+    WARMING = "warming"
+    READY = "ready"
+    ZEROING = "zeroing"
+    CALIBRATING = "calibrating"
+    FAILED = "failed"
+    MANUAL = "manual"  # run from the vendor's program, so nothing is known of it
+
+
+@dataclass(frozen=True, eq=False)
+class SensorReport:
+    states: tuple[SensorState, ...]  # one per sensor, in the rig's order
+    gains: tuple[float, ...]  # the setting that each sensor's output has now
+    # Tesla that the on-board coils apply, one per sensor channel; NaN where nothing is new.
+    applied: Array
+    warmth: float = 1.0  # the share of laser and temperature locks that have been reached
+    # By sensor: why it failed, or a doubt.
+    problems: Mapping[int, str] = field(default_factory=dict)
+    # By sensor: why its analogue output is not to be believed, although it has not failed.
+    unreliable: Mapping[int, str] = field(default_factory=dict)
+    pending: frozenset[int] = frozenset()  # yet to start or stop zeroing, whatever their state
+    alarm: str | None = None  # about the sensors as a whole
+    notices: tuple[str, ...] = ()  # for the log; each comes in one report only

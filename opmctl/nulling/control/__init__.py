@@ -1,0 +1,1 @@
+"""From the error in each term to the voltage on each output."""

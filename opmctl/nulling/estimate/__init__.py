@@ -1,0 +1,1 @@
+"""The field at the references, and which channels and sensors to believe."""

@@ -1,0 +1,1 @@
+"""The field around the head, from its motion."""

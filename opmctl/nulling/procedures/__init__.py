@@ -1,0 +1,1 @@
+"""The lab's steps, each a generator. `base` says how one is written."""

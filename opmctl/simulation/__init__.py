@@ -1,0 +1,1 @@
+"""Unpaced runs and their scores, and closed-loop replay."""
