@@ -1,6 +1,6 @@
 """What another package needs to add a DAQ of its own. See docs/backends.md."""
 
-from opmctl.devices.base import Daq
+from opmctl.devices.daq import Daq
 from opmctl.errors import DeviceError, DeviceLost
 from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import inputs, outputs

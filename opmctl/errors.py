@@ -26,6 +26,10 @@ class CommandRefused(OpmctlError):
     """The daemon understood a command and will not carry it out."""
 
 
+class BadArgument(CommandRefused):
+    """A value that only a driver could know to be wrong."""
+
+
 class DaemonTimeout(OpmctlError, TimeoutError):
     """Nothing was heard from the daemon in time."""
 

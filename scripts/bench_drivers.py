@@ -18,12 +18,12 @@ from hardware_sim import truth
 from hardware_sim.ni.chassis import Chassis
 from hardware_sim.ni.library import installed
 from hardware_sim.quspin.rack import DIALECTS, Rack
-from opmctl.devices.base import Devices
+from opmctl.devices.daq import daq_devices
 from opmctl.devices.ni.daq import NiDaq
 from opmctl.devices.quspin.driver import QuSpin
 from opmctl.devices.simulated import build_lab, load_scenario
 from opmctl.loop.loop import Loop
-from opmctl.nulling.controller import AT_REST
+from opmctl.messages.states import RESTING
 from opmctl.rig.load import load_rig
 from opmctl.rig.wiring import inputs, outputs
 
@@ -50,17 +50,17 @@ def one_room(dialect: str, seed: int) -> dict[str, float]:
                 update={"serial_port": str(port.path)}
             )
         sensors = QuSpin(rig, chassis.now)
-        with contextlib.closing(Devices(NiDaq(rig, chassis.now), sensors)) as devices:
-            loop, blocks = Loop(rig, devices), Counter[str]()
+        with contextlib.closing(daq_devices(rig, NiDaq(rig, chassis.now), sensors)) as devices:
+            loop, blocks = Loop(devices), Counter[str]()
             loop.start()
             loop.controller.start("hold")
-            while loop.controller.state not in AT_REST:
+            while loop.controller.state not in RESTING:
                 blocks[loop.controller.state] += 1
                 if blocks.total() % PUMP_BLOCKS == 0:
                     sensors.pump()
                 loop.step()
     period = rig.daq.block_ms / 1000
-    scale = lab.sensors.volts_per_tesla[:13, 0] / loop.rig.sensors[0].volts_per_tesla
+    scale = lab.sensors.volts_per_tesla[:13, 0] / sensors.volts_per_tesla(sensors.gains[0])
     gains = truth.scalp_sensors(lab)[0] * scale
     return {
         "Seconds in all": lab.time,

@@ -25,7 +25,7 @@ COMMANDS = {
 
 
 def make_recording(folder: Path, seconds: int) -> Path:
-    layout = layout_of(load_rig("triaxial384"), 6000, [5.0] * 400)
+    layout = layout_of(load_rig("triaxial384"), 6000, np.full(396, 1.5e-9))
     second = np.random.default_rng(0).normal(size=(len(layout.channels), 6000)) * 1e-12
     writer = Writer(folder, layout, Label(), {})
     for index in range(seconds):

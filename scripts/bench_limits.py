@@ -32,7 +32,7 @@ def room(rig: Rig, seed: int, delay_ms: float = 3.0) -> Iterator[tuple[Session, 
     still = load_scenario("still")
     sensors = still.sensors.model_copy(update={"delay_ms": delay_ms})
     lab = build_lab(rig, still.model_copy(update={"sensors": sensors}), seed)
-    loop = Loop(rig, simulated_devices(rig, lab, paced=False))
+    loop = Loop(simulated_devices(rig, lab, paced=False))
     with threadpool_limits(1), nulled(loop, lambda _: {}) as session:
         yield session, lab
 

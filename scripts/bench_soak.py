@@ -13,6 +13,7 @@ from opmctl.daemon.running import run_until_stopped
 from opmctl.daemon.server import Daemon, Options
 from opmctl.devices.simulated import build_lab, load_scenario, simulated_devices
 from opmctl.loop.loop import Loop
+from opmctl.messages.events import Trigger
 from opmctl.recording.manifest import Label
 from opmctl.recording.readers.own import OwnRecording
 from opmctl.rig.load import load_rig
@@ -41,7 +42,6 @@ def main() -> None:
     rig = load_rig("cap2")
     rig = rig.model_copy(update={"daq": rig.daq.model_copy(update={"block_ms": args.block_ms})})
     loop = Loop(
-        rig,
         simulated_devices(rig, build_lab(rig, load_scenario("drifting"), 0, SFREQ), paced=False),
     )
     loop.can_wait = True
@@ -54,9 +54,9 @@ def main() -> None:
         recording = OwnRecording(next(Path(folder).rglob("*_meg.bin")))
         intact = recording.checksum_matches()
     # The simulated stimulus computer pulses once a second, by its own clock.
-    rises = [e.sample for e in recording.events if e.details == {"channel": "TRIG1", "high": True}]
+    rises = [e.sample for e in recording.events if e == Trigger("TRIG1", True, sample=e.sample)]
     slip = np.array(rises) / recording.layout.sfreq - np.arange(len(rises))
-    lost = daemon.status()["lost_samples"]
+    lost = daemon.status().lost_samples
     print(f"{recording.n_samples} samples, {lost} lost; checksum matches: {intact}")
     print(f"States and alarms seen: {sorted(states)}")
     print(f"{len(rises)} pulses; the time axis slips by {np.ptp(slip) * SFREQ:.2f} samples at most")

@@ -17,7 +17,8 @@ from opmctl.aliases import Array
 from opmctl.daemon.running import run_until_stopped
 from opmctl.daemon.server import Daemon, Options
 from opmctl.devices import simulated
-from opmctl.devices.base import Daq, Devices
+from opmctl.devices.daq import Daq, daq_devices
+from opmctl.devices.lsl.library import load_lsl
 from opmctl.devices.pacing import Pacer
 from opmctl.devices.quspin.driver import QuSpin
 from opmctl.loop.handoff import Handoff
@@ -27,10 +28,10 @@ from opmctl.messages.channels import Block
 from opmctl.nulling.calibration import Calibration
 from opmctl.nulling.controller import Controller
 from opmctl.recording.manifest import Label
+from opmctl.rig.coils import expected_matrix
 from opmctl.rig.load import load_rig
 from opmctl.rig.schema import Rig
-from opmctl.rig.wiring import inputs, outputs, reference_patterns
-from opmctl.stream.lsl import load_lsl
+from opmctl.rig.wiring import inputs, outputs
 from opmctl.stream.sockets import Sockets
 
 PORT = 7710
@@ -92,16 +93,15 @@ def load(seconds: float, bare: float) -> Any:
     """triaxial384, simulated, tracking and recording. With `bare`, under a bare loop."""
     rig = load_rig("triaxial384")
     lab = simulated.build_lab(rig, simulated.load_scenario("nodding"), 0)
-    devices = simulated.simulated_devices(rig, lab, paced=True)
-    watch: Any = Stopwatch(devices.daq, int((seconds + 50) / PERIOD))
-    loop = Loop(rig, Devices(watch, devices.sensors))
+    watch: Any = Stopwatch(simulated.SimulatedDaq(rig, lab, True), int((seconds + 50) / PERIOD))
+    loop = Loop(daq_devices(rig, watch, simulated.SimulatedSensors(rig, lab)))
     loop.controller.start("track")
     if bare:
         _make_bare(loop, watch)
     with tempfile.TemporaryDirectory() as folder:
         daemon = Daemon(loop, Options(PORT, Path(folder), Label(), seconds + 40))
         run_until_stopped(daemon)
-    status = daemon.status()
+    status = daemon.status().to_json()
     timed = 1000 * watch.seconds[int(40 / PERIOD) : int((seconds + 40) / PERIOD)]
     keys = "lost_samples", "alarms", "loop"
     return {
@@ -131,8 +131,8 @@ def _make_bare(loop: Loop, daq: Stopwatch) -> None:
 
 
 def tracking_loop(rig: Rig, daq: Daq) -> Loop:
-    matrix = reference_patterns(rig) * [coil.strength for coil in rig.coils]
-    loop = Loop(rig, Devices(daq, QuSpin(rig)), Calibration.of(rig, matrix, 0.5))
+    loop = Loop(daq_devices(rig, daq, QuSpin(rig)), Calibration.of(rig, expected_matrix(rig), 0.5))
+    loop.controller._matrix_checked = True  # canned noise does not answer the coils
     loop.controller.inherit(np.zeros(len(rig.coils)), nulled=True)
     loop.controller.set_mode("track")
     return loop
@@ -165,7 +165,7 @@ def send(transport: str, seconds: float) -> Any:
         socket.recv()
         push: Callable[[], object] = lambda: socket.send(data.data)  # noqa: E731
     else:
-        lsl = load_lsl(False, Path(tempfile.mkdtemp()))
+        lsl = load_lsl("mne_lsl.lsl", False)
         outlet = lsl.StreamOutlet(
             lsl.StreamInfo("bench", "MEG", SHAPE[0], 6000, "float64", "bench"), max_buffered=10
         )
@@ -222,7 +222,7 @@ def _stamps(transport: str) -> Iterator[float]:
         while True:
             yield np.frombuffer(socket.recv()).reshape(SHAPE)[STAMPED_ROW, 0]
     else:
-        lsl = load_lsl(False, Path(tempfile.mkdtemp()))
+        lsl = load_lsl("mne_lsl.lsl", False)
         inlet = lsl.StreamInlet(lsl.resolve_streams(60, "bench")[0], max_buffered=10)
         inlet.open_stream(10)
         while True:

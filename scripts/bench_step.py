@@ -9,14 +9,14 @@ from bench_sources import CannedDaq, Stopwatch, tracking_loop
 
 from opmctl.nulling.control.gate import Gate
 from opmctl.nulling.control.outputs import Splitter
-from opmctl.nulling.control.pid import PidBank
+from opmctl.nulling.control.pid import TermPids
 from opmctl.nulling.estimate.references import References
 from opmctl.rig.load import load_rig
 
 BLOCKS = 2000
 PARTS = {
     "checking the references": (References, "observe"),
-    "eight simple-pid calls": (PidBank, "step"),
+    "eight simple-pid calls": (TermPids, "step"),
     "limits and slew": (Gate, "admit"),
     "coarse and fine outputs": (Splitter, "volts"),
 }

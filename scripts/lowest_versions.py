@@ -28,7 +28,7 @@ TESTS = (
     "tests/recording",
     "tests/rig",
     "tests/stream",
-    "tests/devices/test_contract.py",
+    "tests/contracts",
     *_ANALYSIS,
 )
 # An old package can also break on a new NumPy or SciPy, as MNE 1.9 does, and that is the mix that

@@ -1,12 +1,14 @@
 import os
 
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 from threadpoolctl import threadpool_limits
 
 from opmctl.console.availability import why_no_window
-from opmctl.stream.lsl import LOOPBACK_ONLY
+from opmctl.devices.lsl.library import LOOPBACK_ONLY
 from tests.support.daemons import free_port
+
+os.environ["LSLAPICFG"] = str(LOOPBACK_ONLY)  # before anything can load liblsl
 
 # No test may open a window on the developer's screen.
 os.environ["QT_QPA_PLATFORM"] = "offscreen"
@@ -25,7 +27,14 @@ def pytest_terminal_summary(terminalreporter):
         terminalreporter.write_line(f"The console's tests were not run. {NO_QT}", yellow=True)
 
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=60,
+    phases=set(Phase) - {Phase.explain},  # which traces every line, until the test times out
+)
 settings.load_profile("seeded")
 
 
@@ -34,9 +43,6 @@ def _own_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch, threadpool_limits(1):
         patch.setenv("OPMCTL_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
         patch.setenv("OPENBLAS_NUM_THREADS", "1")  # the tests already use every core
-        config = tmp_path_factory.mktemp("lsl") / "lsl_api.cfg"
-        config.write_text(LOOPBACK_ONLY)
-        patch.setenv("LSLAPICFG", str(config))
         yield
 
 

@@ -214,9 +214,10 @@ def daemon(tmp_path_factory):
 @settings(max_examples=400, suppress_health_check=[HealthCheck.too_slow])
 @given(requests() | st.binary(max_size=40))
 def test_any_request_is_answered(daemon, body):
-    reply = asyncio.run_coroutine_threadsafe(answer(daemon, body), daemon._loop).result(30)
+    sent = asyncio.run_coroutine_threadsafe(answer(daemon, body), daemon._loop).result(30)
+    reply = protocol.decode(sent)
     assert reply["ok"] or reply["error"]["code"] in ("bad_request", "refused")
-    assert protocol.encode(reply) and not daemon.done.done()
+    assert not daemon.done.done()
 
 
 @given(edits, st.integers(0, 100))

@@ -1,6 +1,7 @@
 """The rig and the calibration that one of our recordings was made with."""
 
 from opmctl.loop.calibration_file import load_calibration
+from opmctl.messages.events import Setting
 from opmctl.nulling.calibration import Calibration
 from opmctl.recording.base import Recording
 from opmctl.recording.readers.own import OwnRecording
@@ -14,8 +15,8 @@ def as_recorded(recording: Recording) -> tuple[Rig | None, Calibration | None]:
         return None, None
     rig = load_rig(recording.files["rig.toml"])
     for event in recording.events:
-        if event.kind == "setting" and "pid" in event.details:  # changed since the daemon began
-            gains = validate(TrackGains, event.details["pid"], recording.files["events.jsonl"])
+        if isinstance(event, Setting) and event.pid:  # changed since the daemon began
+            gains = validate(TrackGains, event.pid.to_json(), recording.files["events.jsonl"])
             rig = rig.model_copy(
                 update={"nulling": rig.nulling.model_copy(update={"track": gains})}
             )

@@ -11,7 +11,7 @@ from opmctl.analysis.as_recorded import as_recorded
 from opmctl.errors import InputError, suggest
 from opmctl.fields.poses import Motion
 from opmctl.fields.terms import term_fields
-from opmctl.messages.states import NULLED
+from opmctl.messages.states import STEERED, State
 from opmctl.nulling.mapping.currents import correct, head_rms
 from opmctl.nulling.mapping.samples import bin_size, map_from
 from opmctl.recording import spans
@@ -57,7 +57,7 @@ def start_by_trigger(recording: Recording, channel: str | None) -> float:
     edges = TriggerEdges(recording.layout)
     for block in chunks(recording):
         for event in edges.update(block):
-            if event.details == {"channel": channel, "high": True}:
+            if event.channel == channel and event.high:
                 return event.sample / recording.layout.sfreq
     raise InputError(f"{channel} never rises. Start the recording before the motion capture.")
 
@@ -108,9 +108,9 @@ def map_recording(recording: Recording, motion: Motion, motion_start: float = 0.
 
 
 def _steady(recording: Recording) -> spans.Span:
-    states = [*NULLED, "replay"]
+    states = [*STEERED, State.REPLAY]
     span = spans.longest_in_states(recording, states) or spans.longest_in_states(
-        recording, ["off", "manual"]
+        recording, [State.OFF, State.MANUAL]
     )
     if span is None:
         raise InputError(

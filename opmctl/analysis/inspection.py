@@ -3,6 +3,7 @@
 from collections import Counter
 
 from opmctl.aliases import Json
+from opmctl.messages.events import Mark
 from opmctl.recording import spans
 from opmctl.recording.base import Recording, bad_channels
 from opmctl.recording.readers.own import OwnRecording
@@ -21,7 +22,9 @@ def inspect(recording: Recording) -> Json:
         "placed": sum(c.kind == "meg" and c.position is not None for c in layout.channels),
         "bad": sorted(bad_channels(recording)),
         "gaps": [{"sample": g.start, "n_samples": g.stop - g.start} for g in spans.gaps(recording)],
-        "marks": [{"sample": e.sample, **e.details} for e in recording.events if e.kind == "mark"],
+        "marks": [
+            {"sample": e.sample, "text": e.text} for e in recording.events if isinstance(e, Mark)
+        ],
         "label": own.manifest.label.model_dump() if own else None,
         "checksum": {True: "ok", False: "mismatch", None: None}[matches],
         "cleaning": list(layout.cleaning),

@@ -8,6 +8,7 @@ from mne.io.constants import FIFF
 
 from opmctl.aliases import Array
 from opmctl.messages.channels import Channel, Layout
+from opmctl.messages.events import Mark
 from opmctl.recording import spans
 from opmctl.recording.base import Progress, Recording, bad_channels
 from opmctl.recording.readers.own import OwnRecording
@@ -102,9 +103,9 @@ def _annotations(recording: Recording) -> Any:
     for span in spans.saturation(recording):
         if channels := tuple(name for name in span.channels if name not in bad):
             rows.append((spans.Span(span.start, span.stop, channels), "BAD_saturation"))
-    for event in (event for event in recording.events if event.kind == "mark"):
+    for event in (event for event in recording.events if isinstance(event, Mark)):
         at = min(event.sample, recording.n_samples - 1)
-        rows.append((spans.Span(at, at), _as_text(event.details["text"])))
+        rows.append((spans.Span(at, at), _as_text(event.text)))
     sfreq = recording.layout.sfreq
     return mne.Annotations(
         [span.start / sfreq for span, _ in rows],

@@ -13,6 +13,7 @@ from opmctl.analysis.inspection import inspect
 from opmctl.analysis.survey import Survey, survey
 from opmctl.analysis.verdict import Verdict, judge
 from opmctl.messages.channels import Layout
+from opmctl.messages.events import Alarm, Mark, Nulled
 from opmctl.plotting import new_figure
 from opmctl.recording.base import Progress, Recording
 from opmctl.recording.readers.own import OwnRecording
@@ -69,12 +70,10 @@ def _about(recording: Recording, facts: Json) -> Iterator[tuple[str, object]]:
 
 def _sections(recording: Recording, facts: Json, seen: Survey) -> Iterator[tuple[str, str]]:
     layout, sfreq = recording.layout, recording.layout.sfreq
-    nulled = next(
-        (event.details for event in reversed(recording.events) if event.kind == "nulled"), {}
-    )
+    nulled = next((e.terms for e in reversed(recording.events) if isinstance(e, Nulled)), {})
     terms = [
         (f"{term}, nT{'/m' * ('/' in term)}", f"{before:+.2f}", f"{after:+.3f}")
-        for term, (before, after) in nulled.get("terms", {}).items()
+        for term, (before, after) in nulled.items()
     ]
     yield (
         "Field",
@@ -118,11 +117,10 @@ def _sections(recording: Recording, facts: Json, seen: Survey) -> Iterator[tuple
             ("Line", "Pulses"), [(name, seen.triggers[name]) for name in layout.names("trigger")]
         ),
     )
-    words = {"mark": "text", "alarm": "message"}
     notes = [
-        (f"{e.sample / sfreq:.1f}", e.kind, e.details[words[e.kind]])
+        (f"{e.sample / sfreq:.1f}", e.kind, e.text if isinstance(e, Mark) else e.message)
         for e in recording.events
-        if e.kind in words
+        if isinstance(e, Mark | Alarm)
     ]
     yield "Marks and alarms", _table(("At, s", "Kind", "Text"), notes)
 

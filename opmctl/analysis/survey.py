@@ -8,7 +8,7 @@ import numpy as np
 from opmctl.aliases import Array
 from opmctl.errors import InputError
 from opmctl.messages.channels import Block
-from opmctl.messages.states import NULLED
+from opmctl.messages.states import NULLED, State
 from opmctl.recording import spans
 from opmctl.recording.base import Progress, Recording
 from opmctl.signal.noise import flat_and_noisy, floors_of, power_density
@@ -36,7 +36,7 @@ def survey(recording: Recording, progress: Progress | None = None) -> Survey:
     layout, total = recording.layout, recording.n_samples
     if total < 16:
         raise InputError("The recording is too short to report on.")
-    span = spans.longest_in_states(recording, [*NULLED, "replay"]) or spans.Span(0, total)
+    span = spans.longest_in_states(recording, [*NULLED, State.REPLAY]) or spans.Span(0, total)
     sensors, names = layout.picks("meg", "ref"), layout.names("meg", "ref")
     limits = np.array([layout.channels[row].limit or np.inf for row in sensors])[:, None]
     size = min(round(layout.sfreq), total)
@@ -46,9 +46,7 @@ def survey(recording: Recording, progress: Progress | None = None) -> Survey:
     means, spectra = [], list[Array]()
     for start in range(0, total, size):
         data = recording.read(start, min(start + size, total))
-        triggers.update(
-            e.details["channel"] for e in edges.update(Block(start, data)) if e.details["high"]
-        )
+        triggers.update(e.channel for e in edges.update(Block(start, data)) if e.high)
         whole = data.shape[1] // per_point
         means.append(data[:, : whole * per_point].reshape(len(data), whole, per_point).mean(axis=2))
         judged = data[sensors, max(span.start - start, 0) : max(span.stop - start, 0)]

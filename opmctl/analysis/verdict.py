@@ -6,7 +6,8 @@ import numpy as np
 
 from opmctl.aliases import Json
 from opmctl.analysis.survey import Survey
-from opmctl.messages.states import NULLED
+from opmctl.messages.events import Alarm, StateChange
+from opmctl.messages.states import NULLED, State
 from opmctl.recording.base import Recording
 from opmctl.units import FEMTO
 
@@ -43,8 +44,8 @@ def judge(recording: Recording, facts: Json, seen: Survey) -> Verdict:
         )
     if (working := (seen.span.stop - seen.span.start) / recording.n_samples) < 0.99:
         say(working < 0.25, f"The room was nulled for only {_percent(working)} of the recording.")
-    states = {event.details["state"] for event in recording.events if event.kind == "state"}
-    if layout.picks("coil") and states and not states & {*NULLED, "replay"}:
+    states = {event.state for event in recording.events if isinstance(event, StateChange)}
+    if layout.picks("coil") and states and not states & {*NULLED, State.REPLAY}:
         say(False, "The room was never nulled.")
     if poor := [name for name in layout.names("meg") if name in (*bad, *seen.flat, *seen.noisy)]:
         say(
@@ -54,7 +55,7 @@ def judge(recording: Recording, facts: Json, seen: Survey) -> Verdict:
     floors = seen.floors[[name in scalp for name in layout.names("meg", "ref")]]
     if len(floors) and (floor := np.median(floors) / FEMTO) > 100:
         say(False, f"The scalp channels' noise is high: {floor:.0f} fT/√Hz.")
-    if alarms := {event.details["message"] for event in recording.events if event.kind == "alarm"}:
+    if alarms := {event.message for event in recording.events if isinstance(event, Alarm)}:
         say(False, f"{len(alarms)} alarms were raised.")
     return verdict
 

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from opmctl.aliases import Json
 from opmctl.cli import options
 from opmctl.cli.output import print_json, printable
 from opmctl.commissioning.findings import Finding
 from opmctl.errors import DeviceError, OpmctlError
+from opmctl.messages.status import Prompt
 
 if TYPE_CHECKING:
     from opmctl.rig.schema import Rig
@@ -66,9 +66,9 @@ def doctor(
 ) -> None:
     """Check the driver, devices, channels, rate, serial ports and disk, and name each mend."""
     from opmctl.commissioning.bundle import require_free, write_bundle
-    from opmctl.rig.load import load_rig
+    from opmctl.devices.plug_ins import load_runnable_rig
 
-    rig = load_rig(rig_name)
+    rig = load_runnable_rig(rig_name)
     if bundle:
         require_free(bundle)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the coils are ramped down
@@ -97,14 +97,18 @@ def _examine(
     from opmctl.commissioning import checks
     from opmctl.commissioning.disk_check import check_disk
     from opmctl.commissioning.trials import run_trials
+    from opmctl.devices.plug_ins import sensor_control_name
     from opmctl.loop.assemble import live_loop
 
-    what = f"{len(rig.sensors)} sensors, {len(rig.triggers)} triggers, {len(rig.coils)} coils"
+    sensors = f"{len(rig.sensors)} sensors" if rig.sensors else "the sensors that its source has"
+    what = f"{sensors}, {len(rig.triggers)} triggers, {len(rig.coils)} coils"
     yield Finding("rig", "ok", f"{rig.name}{' (simulated)' if sim else ''}: {what}.")
-    hardware = [] if sim else list(checks.check_hardware(rig))
+    completed = [rig]
+    hardware = [] if sim else list(checks.check_hardware(rig, opened=completed.append))
     yield from hardware
-    yield checks.check_rate(rig)
-    yield check_disk(rig, data_dir)
+    if sensor_control_name(rig) == "quspin":
+        yield checks.check_rate(rig)
+    yield check_disk(completed[-1], data_dir)
     if drive_coils and any(f.outcome == "fail" and f.check != "serial" for f in hardware):
         yield Finding("coils", "warn", "Not driven: mend the failures above first.")
     elif drive_coils:
@@ -113,9 +117,9 @@ def _examine(
             yield from run_trials(loop, ask_operator)
 
 
-def ask_operator(prompt: Json) -> dict[str, float]:
-    print(printable(prompt["text"]), file=sys.stderr)
-    if prompt["channels"] and typer.confirm("Give readings?", default=True, err=True):
-        return {n: typer.prompt(f"{n} in nT", type=float, err=True) for n in prompt["channels"]}
+def ask_operator(prompt: Prompt) -> dict[str, float]:
+    print(printable(prompt.text), file=sys.stderr)
+    if prompt.channels and typer.confirm("Give readings?", default=True, err=True):
+        return {n: typer.prompt(f"{n} in nT", type=float, err=True) for n in prompt.channels}
     typer.confirm("Done?", default=True, abort=True, err=True)
     return {}

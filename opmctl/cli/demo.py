@@ -29,11 +29,11 @@ def demo(
     ] = None,
 ) -> None:
     """Watch a simulated room being nulled around a nodding head. Needs no hardware."""
+    from opmctl.devices.plug_ins import load_runnable_rig
     from opmctl.loop.assemble import live_loop
-    from opmctl.rig.load import load_rig
 
     window = not headless and (has_display() or "QT_QPA_PLATFORM" in os.environ)
-    with live_loop(load_rig("wearable13"), "nodding", seed) as loop:
+    with live_loop(load_runnable_rig("wearable13"), "nodding", seed) as loop:
         loop.controller.start("track")
         daemon, port = _on_free_port(loop, duration, port)
         run_with_view(daemon, port, window)

@@ -10,11 +10,12 @@ from opmctl.aliases import Json
 from opmctl.cli.options import AsJson, Host, Key, Participant, Port, Run, Task
 from opmctl.cli.output import print_json, printable, some_of
 from opmctl.errors import InputError, OpmctlError
-from opmctl.messages.states import RESTING, loop_line
+from opmctl.messages.states import RESTING, State
+from opmctl.messages.status import Prompt, Status, sensor_alarm
 from opmctl.stream.client import Client
 from opmctl.stream.protocol import DEFAULT_PORT, LOOPBACK
 
-_RESTING = (*RESTING, "waiting")
+_RESTING = (*RESTING, State.WAITING)
 
 Wait = Annotated[bool, typer.Option("--wait", help="Return when it has finished, not at once.")]
 
@@ -24,27 +25,30 @@ def status(
 ) -> None:
     """Show what the daemon is doing."""
     with Client(port, host, 2, key=key) as client:
-        now = client.status()
+        reply = client.status()
     if as_json:
-        return print_json(now)
+        return print_json(reply)
+    now = Status.from_json(reply)
     rows = {
-        "State": now["state"],
-        "Samples": f"{now['samples']} at {now['sfreq']:.7g} Hz, {now['lost_samples']} lost",
+        "State": f"{now.state}: {now.state.words}",
+        "Nulled": "yes" if now.nulled else "no",
+        "Samples": f"{now.samples} at {now.sfreq:.7g} Hz, {now.lost_samples} lost",
         "Residual": residuals_line(now),
-        "Coils": ", ".join(f"{name} {mA:.3f} mA" for name, mA in now["coil_mA"].items()) or "none",
-        "Saturated": some_of(now["saturated"]),
-        "Sensors": ", ".join(
-            f"{n} {state}" for state, n in Counter(now["sensors"].values()).items()
-        )
+        "Coils": ", ".join(f"{name} {mA:.3f} mA" for name, mA in now.coil_mA.items()) or "none",
+        "Saturated": some_of(now.saturated),
+        "Sensors": ", ".join(f"{n} {state}" for state, n in Counter(now.sensors.values()).items())
         or "none",
-        "Bad": some_of(now["bad"]),
-        "Recording": now["recording"] or "no",
+        "Bad": some_of(now.bad),
+        "Recording": now.recording or "no",
     }
-    if now["loop"]:
-        rows["Loop"] = loop_line(now["loop"])
-    if now["prompt"]:
-        rows["YOUR TURN"] = _prompt(now)
-    for heading, text in [*rows.items(), *(("ALARM", text) for text in now["alarms"].values())]:
+    if now.head:
+        place = ", ".join(f"{mm:.0f}" for mm in now.head.position_mm or ())
+        rows["Head"] = f"at {place} mm" if now.head.tracked else "not tracked"
+    if now.loop:
+        rows["Loop"] = now.loop.words
+    if now.prompt:
+        rows["YOUR TURN"] = _prompt(now.prompt)
+    for heading, text in [*rows.items(), *(("ALARM", text) for text in now.alarms.values())]:
         print(f"{heading:<10} {printable(text)}")
 
 
@@ -85,11 +89,11 @@ def sensors(
         if action == "start":
             _follow(client, client.start_sensors(), wait)
         elif action == "status":
-            now = client.status()
-            for name, state in now["sensors"].items():
+            now = Status.from_json(client.status())
+            for name, state in now.sensors.items():
                 print(
                     printable(
-                        f"{name:<12} {state:<12} {now['alarms'].get(f'sensor {name}', '')}"
+                        f"{name:<12} {state:<12} {now.alarms.get(sensor_alarm(name), '')}"
                     ).rstrip()
                 )
         elif action == "gain" and values:
@@ -130,7 +134,8 @@ def playback(
             now = client.playback(loop=action == "loop")
         else:
             now = client.playback(paused=action == "pause")
-    print("At {position_s:.1f} of {length_s:.1f} s.".format(**now["playback"]))
+    if playing := Status.from_json(now).playback:
+        print(f"At {playing.position_s:.1f} of {playing.length_s:.1f} s.")
 
 
 def stop(port: Port = DEFAULT_PORT) -> None:
@@ -155,7 +160,7 @@ def record(
         if action == "stop":
             return print(client.record_stop())
         print(client.record_start(participant=participant, task=task, run=run))
-        if saturated := client.status()["saturated"]:
+        if saturated := Status.from_json(client.status()).saturated:
             print(f"Recording, but these are saturated: {some_of(saturated)}", file=sys.stderr)
 
 
@@ -168,39 +173,40 @@ def mark(text: str, port: Port = DEFAULT_PORT) -> None:
         print("Nothing is being recorded, so only connected clients have it.", file=sys.stderr)
 
 
-def residuals_line(now: Json) -> str:
+def residuals_line(now: Status) -> str:
     parts = [
         f"{term} {value:+.3f} {unit}"
-        for key, unit in (("residual_nT", "nT"), ("residual_nT_per_m", "nT/m"))
-        for term, value in now[key].items()
+        for residuals, unit in ((now.residual_nT, "nT"), (now.residual_nT_per_m, "nT/m"))
+        for term, value in residuals.items()
         if value is not None
     ]
     return ", ".join(parts) or "not known"
 
 
-def _follow(client: Client, now: Json, wait: bool) -> None:
-    if wait and now["state"] not in _RESTING:
+def _follow(client: Client, reply: Json, wait: bool) -> None:
+    now = Status.from_json(reply)
+    if wait and now.state not in _RESTING:
         for item in client.stream():
             if isinstance(item, dict):
-                if item["state"] != now["state"]:
-                    print(now["state"], file=sys.stderr)
-                now = item
-                if now["state"] in _RESTING:
+                before, now = now.state, Status.from_json(item)
+                if now.state != before:
+                    print(before, file=sys.stderr)
+                if now.state in _RESTING:
                     break
         else:
             raise OpmctlError("The daemon stopped before it had finished.")
-    if now["state"] == "fault":
-        raise OpmctlError(" ".join(now["alarms"].values()))
-    print(now["state"])
-    if now["prompt"]:
-        print(f"YOUR TURN: {printable(_prompt(now))}", file=sys.stderr)
-    for message in now["alarms"].values():
+    if now.state == State.FAULT:
+        raise OpmctlError(" ".join(now.alarms.values()))
+    print(now.state)
+    if now.prompt:
+        print(f"YOUR TURN: {printable(_prompt(now.prompt))}", file=sys.stderr)
+    for message in now.alarms.values():
         print(f"ALARM: {printable(message)}", file=sys.stderr)
 
 
-def _prompt(now: Json) -> str:
-    readings = "".join(f' "{name}=nT"' for name in now["prompt"]["channels"])
-    return f"{now['prompt']['text']}\n  opmctl confirm{readings}"
+def _prompt(prompt: Prompt) -> str:
+    readings = "".join(f' "{name}=nT"' for name in prompt.channels)
+    return f"{prompt.text}\n  opmctl confirm{readings}"
 
 
 def _number(text: str) -> float:

@@ -89,9 +89,9 @@ def replay(
         run_until_stopped(daemon)
     figures = trial.figures() if trial else {}
     if as_json:
-        played = {key: daemon.status()[key] for key in ("sfreq", "samples", "lost_samples")}
-        copy = daemon.desk.last_path
-        print_json({**played, "recording": str(copy) if copy else None, **figures})
+        end = daemon.status()
+        played = {"sfreq": end.sfreq, "samples": end.samples, "lost_samples": end.lost_samples}
+        print_json({**played, "recording": end.last_recording, **figures})
     elif "replayed" in figures:
         _print_side_by_side(figures)
 
@@ -100,11 +100,11 @@ def _closed_loop(
     recording: "Recording", rig_name: str | None, name: str, speed: float | None
 ) -> "ClosedLoop":
     from opmctl.analysis.as_recorded import as_recorded
-    from opmctl.rig.load import load_rig
+    from opmctl.devices.plug_ins import load_runnable_rig
     from opmctl.simulation.closed_loop import ClosedLoop
 
     own, calibration = as_recorded(recording)
-    rig = own if own and own.coils and not rig_name else load_rig(rig_name or "wearable13")
+    rig = own if own and own.coils and not rig_name else load_runnable_rig(rig_name or "wearable13")
     return ClosedLoop(recording, (own, calibration), rig, name, speed)
 
 

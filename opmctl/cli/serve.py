@@ -38,13 +38,13 @@ def serve(
     """Run the daemon, in real time. Ctrl-C closes the recording and ramps the coils down."""
     from opmctl.daemon.running import run_until_stopped
     from opmctl.daemon.server import Daemon, Options
+    from opmctl.devices.plug_ins import load_runnable_rig
     from opmctl.loop.assemble import live_loop
     from opmctl.loop.calibration_file import usual_path
     from opmctl.recording.manifest import Label
-    from opmctl.rig.load import load_rig
     from opmctl.textfiles.settings import validate
 
-    rig = load_rig(rig_name)
+    rig = load_runnable_rig(rig_name)
     label = validate(Label, {"participant": participant, "task": task, "run": run}, "serve")
     # A simulated room must never overwrite the calibration of the real one.
     calibration = calibration or (None if sim else usual_path(rig))

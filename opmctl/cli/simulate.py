@@ -36,11 +36,12 @@ def simulate(
     as_json: options.AsJson = False,
 ) -> None:
     """Null, zero the sensors and scan in the simulator, as fast as it will go."""
+    from opmctl.devices.plug_ins import load_runnable_rig
     from opmctl.devices.simulated import load_scenario
-    from opmctl.rig.load import load_rig, with_helmet
+    from opmctl.rig.load import with_helmet
     from opmctl.simulation import scan as simulation
 
-    rig = load_rig(rig_name)
+    rig = load_runnable_rig(rig_name)
     if helmet:
         rig = with_helmet(rig, helmet, helmet_units)
     take = None

@@ -49,10 +49,10 @@ def tune(
 
     from opmctl.commissioning import tuning
     from opmctl.commissioning.plots import plot_tuning
-    from opmctl.rig.load import load_rig
+    from opmctl.devices.plug_ins import load_runnable_rig
 
     need("matplotlib", "analysis")
-    rig = load_rig(rig_name)
+    rig = load_runnable_rig(rig_name)
     with _session(rig, sim, seed) as session:
         found = tuning.tune(session, 10 ** (peak_dB / 20))
     rejection = {
@@ -97,9 +97,9 @@ def calibrate_sensors(
     """Find each scalp sensor's gain, direction and position from tones in the coils."""
     from opmctl.commissioning import sensor_calibration
     from opmctl.commissioning.new_rig import write_new
-    from opmctl.rig.load import load_rig
+    from opmctl.devices.plug_ins import load_runnable_rig
 
-    rig = load_rig(rig_name)
+    rig = load_runnable_rig(rig_name)
     sensor_calibration.require_uniform_coils(rig)
     if out.exists():
         raise InputError(f"{out} exists already, and is left as it is. Choose another name.")

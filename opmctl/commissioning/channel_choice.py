@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from opmctl.devices.ni.survey import Module
+from opmctl.devices.quspin.analogue import USABLE_V
 from opmctl.errors import InputError
-from opmctl.messages.channels import USABLE_V
 from opmctl.rig.schema import TerminalMode
 
 # Both keep the sensors' modulation out of the brain's band. Some modules cannot go as slow as 1200.

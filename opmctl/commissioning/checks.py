@@ -8,6 +8,7 @@ from opmctl.commissioning.daq_checks import check_acquisition, check_ni
 from opmctl.commissioning.findings import Finding
 from opmctl.commissioning.serial_checks import check_serial
 from opmctl.devices.device_log import DeviceLog
+from opmctl.devices.plug_ins import output_backend_name, sensor_control_name
 from opmctl.devices.quspin.traffic import Traffic
 from opmctl.errors import OpmctlError
 from opmctl.loop.assemble import claim, log_folder
@@ -17,18 +18,30 @@ MODULATION_HZ = 923.0
 _SIGNAL_BAND_HZ = 130.0
 
 
-def check_hardware(rig: Rig, sleep: Callable[[float], None] = time.sleep) -> Iterator[Finding]:
+def check_hardware(
+    rig: Rig,
+    sleep: Callable[[float], None] = time.sleep,
+    opened: Callable[[Rig], None] = lambda rig: None,
+) -> Iterator[Finding]:
+    """`opened` is given the rig as its sample source has completed it."""
     try:
         with claim(rig) as memory, contextlib.closing(DeviceLog(log_folder(rig))) as log:
-            wiring = list(check_ni(rig)) if rig.daq.backend.casefold() == "ni" else []
+            wiring = list(check_ni(on_ni)) if (on_ni := _part_on_ni(rig)) else []
             yield from wiring
             if all(finding.outcome != "fail" for finding in wiring):
-                yield from check_acquisition(
-                    rig, lambda: memory.note(memory.volts * 0, False), memory.note_zeroed
-                )
-            yield from check_serial(rig, sleep, Traffic(log.serial.add, time.monotonic))
+                yield from check_acquisition(rig, memory, log, opened)
+            if sensor_control_name(rig) == "quspin":
+                yield from check_serial(rig, sleep, Traffic(log.serial.add, time.monotonic))
     except OpmctlError as error:
         yield Finding("rig", "fail", str(error))
+
+
+def _part_on_ni(rig: Rig) -> Rig | None:
+    if rig.daq.backend.casefold() == "ni":
+        return rig
+    if rig.coils and output_backend_name(rig) == "ni":
+        return rig.model_copy(update={"sensors": [], "triggers": []})
+    return None
 
 
 def check_rate(rig: Rig) -> Finding:

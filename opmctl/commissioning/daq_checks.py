@@ -1,21 +1,21 @@
 """Whether the DAQ is there, is wired as the rig file says, and gives samples."""
 
-import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from opmctl.aliases import Mask
 from opmctl.commissioning.findings import Finding
 from opmctl.commissioning.module_checks import check_module, named
+from opmctl.devices.daq import DaqSource
+from opmctl.devices.device_log import DeviceLog
 from opmctl.devices.ni import survey
 from opmctl.devices.ni.clocks import clock_refusal
-from opmctl.devices.ni.daq import NiDaq
 from opmctl.devices.ni.errors import ONE_CLOCK
 from opmctl.devices.ni.survey import Module
 from opmctl.devices.ni.watchdog import Watchdog
-from opmctl.devices.plug_ins import open_daq
+from opmctl.devices.plug_ins import open_hardware
 from opmctl.errors import OpmctlError, suggest
+from opmctl.loop.last_outputs import LastOutputs
 from opmctl.rig.schema import Rig
 from opmctl.rig.terminals import module_key, module_of
 from opmctl.rig.wiring import Input, inputs, outputs
@@ -49,33 +49,34 @@ def check_ni(rig: Rig) -> Iterator[Finding]:
 
 
 def check_acquisition(
-    rig: Rig,
-    note_zeroed: Callable[[], None],
-    note_which_zeroed: Callable[[Mask], None] | None = None,
+    rig: Rig, memory: LastOutputs, log: DeviceLog, opened: Callable[[Rig], None]
 ) -> Iterator[Finding]:
     """Starting clears an expired watchdog, so what it zeroed must be noted for the next run."""
     try:
-        with contextlib.closing(open_daq(rig)) as daq:
-            if note_which_zeroed and isinstance(daq, NiDaq):
-                daq.on_zeroed(note_which_zeroed)
-            if daq.start():
-                note_zeroed()
-            _, volts = daq.read()
-            watchdogs = daq.watchdogs if isinstance(daq, NiDaq) else []
-            protection = list(_check_watchdogs(rig, watchdogs))
+        with open_hardware(rig, log, start_sensors=False) as devices:
+            source, coils = devices.source, devices.outputs
+            opened(source.rig)
+            if coils:
+                coils.on_zeroed(memory.note_zeroed)
+            source.start()
+            if coils:
+                coils.start()
+            _, samples = source.read()
+            driver = source.daq if isinstance(source, DaqSource) else coils
+            protection = list(_check_watchdogs(rig, getattr(driver, "watchdogs", [])))
     except OpmctlError as error:
         yield Finding("channels", "fail", str(error))
         return
-    if not np.isfinite(volts).all():
+    if not np.isfinite(samples).all():
         yield Finding("channels", "fail", "Some inputs are not numbers. Check the backend.")
-    yield Finding("channels", "ok", f"{len(volts)} inputs are read at {daq.sfreq:.7g} Hz.")
+    yield Finding("channels", "ok", f"{len(samples)} inputs are read at {source.sfreq:.7g} Hz.")
     yield from protection
 
 
 def _check_clock(rig: Rig, modules: Mapping[str, Module]) -> Iterator[Finding]:
     """The first sensor's device gives the clock, to the other inputs and to the digital lines."""
-    first = inputs(rig)[0]
-    if module_key(first.terminal) not in modules:
+    first = next(iter(inputs(rig)), None)
+    if first is None or module_key(first.terminal) not in modules:
         return
     source = modules[module_key(first.terminal)].device
     elsewhere: dict[str, list[Input]] = {}

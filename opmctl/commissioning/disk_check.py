@@ -14,6 +14,8 @@ def check_disk(rig: Rig, folder: Path) -> Finding:
     try:
         with scratch_folder(nearest_existing(folder), ".doctor-") as trial:  # as a recording does
             (trial / "trial").touch()
+        if not (rig.sensors and rig.daq.rate_Hz):
+            return Finding("disk", "ok", f"{folder} can be written.")
         hours = seconds_left(folder, len(inputs(rig)) + len(rig.coils), rig.daq.rate_Hz) / 3600
     except OSError as error:
         return Finding(

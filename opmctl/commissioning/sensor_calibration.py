@@ -107,7 +107,7 @@ def _responses(session: Session) -> Array:
     )
     session.run(0.5)
     data = session.run(_SECONDS)
-    if saturated := session.monitor.status()["saturated"]:
+    if saturated := session.monitor.status().saturated:
         raise OpmctlError(f"{saturated[0]} is saturated. The head must keep still.")
     found = phasors(data, tones, layout.sfreq)
     ratios = found[layout.picks("meg", "ref")] / np.diag(found[layout.picks("coil")])

@@ -5,20 +5,23 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from opmctl.aliases import Array, Json
+from opmctl.aliases import Array
 from opmctl.daemon.monitor import Monitor
 from opmctl.errors import OpmctlError
+from opmctl.fields.coil_model import CoilModel
 from opmctl.loop.loop import Loop
-from opmctl.nulling.controller import AT_REST
+from opmctl.messages.states import RESTING, State
+from opmctl.messages.status import AlarmName, Prompt
+from opmctl.rig.coils import coil_model
 
 # Is given the status's prompt, and returns the readings that the operator gives.
-Operator = Callable[[Json], dict[str, float]]
+Operator = Callable[[Prompt], dict[str, float]]
 
 
 class Session:
     def __init__(self, loop: Loop) -> None:
         self.loop, self.controller = loop, loop.controller
-        self.monitor = Monitor(loop.layout, loop.rig)
+        self.monitor = Monitor(loop)
         self.period = loop.rig.block_size / loop.layout.sfreq
 
     @property
@@ -26,6 +29,10 @@ class Session:
         if self.controller.calibration is None:
             raise OpmctlError(f"The rig {self.loop.rig.name} has no coils.")
         return self.controller.calibration.matrix
+
+    @property
+    def model(self) -> CoilModel:
+        return coil_model(self.loop.rig, self.matrix)
 
     def run(self, seconds: float, may_lose: bool = False) -> Array:
         """(channels, n): at least one block."""
@@ -39,7 +46,7 @@ class Session:
             elif may_lose:
                 may_lose = False
             else:
-                raise OpmctlError(self.monitor.alarms["daq"])
+                raise OpmctlError(self.monitor.alarms[AlarmName.DAQ])
         return np.hstack(blocks)
 
 
@@ -50,13 +57,13 @@ def nulled(loop: Loop, operator: Operator) -> Iterator[Session]:
     try:
         loop.start()
         controller.start("hold", recalibrate=True)
-        while controller.state not in AT_REST:
+        while controller.state not in RESTING:
             session.run(0)
-            if controller.state == "waiting":
-                controller.confirm(operator(session.monitor.status()["prompt"]))
+            if prompt := session.monitor.nulling.prompt:
+                controller.confirm(operator(prompt))
                 session.run(0, may_lose=True)  # nothing was read while the operator worked
-        if controller.state == "fault":
-            raise OpmctlError(session.monitor.alarms["nulling"])
+        if controller.state == State.FAULT:
+            raise OpmctlError(session.monitor.alarms[AlarmName.NULLING])
         yield session
     finally:
         for _ in loop.wind_down():

@@ -10,7 +10,7 @@ from opmctl.commissioning.session import Operator, Session, nulled
 from opmctl.errors import OpmctlError
 from opmctl.loop.loop import Loop
 from opmctl.nulling.calibration import Calibration
-from opmctl.rig.wiring import reference_patterns
+from opmctl.rig.coils import own_terms, reference_patterns
 from opmctl.signal.noise import floors_of
 from opmctl.units import FEMTO, MILLI, NANO
 
@@ -36,7 +36,8 @@ def run_trials(loop: Loop, operator: Operator) -> Iterator[Finding]:
 
 def _responses(loop: Loop, calibration: Calibration) -> Iterator[Finding]:
     working = calibration.matrix.any(axis=1)
-    patterns, matrix = reference_patterns(loop.rig)[working], calibration.matrix[working]
+    patterns = reference_patterns(loop.rig)[working] @ own_terms(loop.rig)
+    matrix = calibration.matrix[working]
     for coil, pattern, column in zip(loop.rig.coils, patterns.T, matrix.T, strict=True):
         strength = pattern @ column / (pattern @ pattern)
         stray = np.linalg.norm(column - strength * pattern) / np.linalg.norm(column)

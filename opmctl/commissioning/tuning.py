@@ -10,7 +10,9 @@ from opmctl.commissioning.session import Session, phasors
 from opmctl.errors import OpmctlError
 from opmctl.fields.frames import head_points
 from opmctl.fields.terms import term_fields
-from opmctl.rig.wiring import reference_patterns
+from opmctl.messages.states import TRACKING
+from opmctl.messages.status import AlarmName
+from opmctl.rig.coils import controlled_terms, own_terms
 from opmctl.units import MILLI, PICO
 
 NOISE_BAND_HZ = (13, 80)
@@ -73,7 +75,7 @@ def tune(session: Session, peak: float) -> Tuning:
     injected, current, _ = _excite(session, 0, tones)
     session.run(_RUN_UP_S)
     tracked = _spectra(session)[1]
-    if controller.state != "track" or "unstable" in session.monitor.alarms:
+    if controller.state not in TRACKING or AlarmName.UNSTABLE in session.monitor.alarms:
         raise OpmctlError(
             f"Tracking was not stable at ki_per_s = {ki:g}. Ask for a lower --peak-dB."
         )
@@ -112,8 +114,12 @@ def _excite(session: Session, coil: int, tones: Array) -> tuple[Array, Array, Ar
     session.controller.inject(signal)
     data = session.run(len(signal) * period)[:, skip * size : (skip + n) * size]
     blocks = data.reshape(len(data), n, size).mean(axis=2)
-    error = np.linalg.pinv(session.matrix)[coil] @ blocks[layout.picks("ref")]
-    rows = np.array([signal[skip : skip + n, coil], blocks[layout.picks("coil")[coil]], error])
+    # Both are of this coil's term, in its own amperes: other coils may make that term too.
+    model, term = session.model, own_terms(session.loop.rig)[:, coil].argmax()
+    made = model.terms_per_amp[term]
+    error = np.linalg.pinv(model.patterns)[term] @ blocks[layout.picks("ref")] / made[coil]
+    flowed = made @ blocks[layout.picks("coil")] / made[coil]
+    rows = np.array([signal[skip : skip + n, coil], flowed, error])
     injected, current, seen = phasors(rows, tones, 1 / period)
     return injected, current, seen
 
@@ -135,10 +141,10 @@ def _spectra(session: Session) -> tuple[Array, Array, Array]:
 
 def _added_noise(session: Session, floors: Array, sensitivity: Array, hertz: Array) -> Array:
     """The references' own noise, which the loop copies to the head, and the outputs' steps."""
-    rig, matrix = session.loop.rig, session.matrix
-    terms = term_fields(head_points(), [coil.term for coil in rig.coils])
-    at_head = (terms @ np.linalg.pinv(reference_patterns(rig)) @ matrix).reshape(-1, len(rig.coils))
-    copied = np.mean((at_head @ np.linalg.pinv(matrix)) ** 2 @ floors**2)
+    rig, model = session.loop.rig, session.model
+    terms = np.vstack(list(term_fields(head_points(), controlled_terms(rig))))
+    at_head = terms @ model.terms_per_amp
+    copied = np.mean((terms @ np.linalg.pinv(model.patterns)) ** 2 @ floors**2)
     finest = [coil.fine or coil for coil in rig.coils]
     steps = np.array([f.mA_per_V * MILLI * rig.daq.of(f.output).step_volts for f in finest])
     rounding = np.mean(at_head**2 @ steps**2) / 12 * 2 * session.period

@@ -41,9 +41,9 @@ class Actions:
 
     def reason(self, name: str) -> str | None:
         run = self._link.run
-        return rules.why_not(
-            name, run.info if run else {}, run.status if run and self._link.connected else None
-        )
+        if not (run and self._link.connected):
+            return "There is no daemon."
+        return rules.why_not(name, run.info, run.status)
 
     def refresh(self) -> None:
         for name, action in self._actions.items():
@@ -59,7 +59,7 @@ class Actions:
             return self.say(f"{action.button.text()}: {reason}")
         if (command := action.command()) is None:
             return
-        if not (name in rules.SPOILS and self._link.run and self._link.run.status["recording"]):
+        if not (name in rules.SPOILS and self._link.run and self._link.run.status.recording):
             return self._link.send(command)
         box = self.message(f"A recording is running. {rules.SPOILS[name]}")
         go_on = box.addButton(action.button.text(), QMessageBox.ButtonRole.DestructiveRole)

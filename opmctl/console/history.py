@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from opmctl.messages.channels import Block
-from opmctl.messages.events import Event
+from opmctl.messages.events import AnyEvent, Gap, Mark, Seek, Trigger
 
 Samples = NDArray[np.float32]
 
 _BYTES = 128 * 2**20
 _LONGEST_S = 31
-_DRAWN = ("trigger", "mark", "seek")
+
+Drawn = Gap | Mark | Seek | Trigger
 
 
 class History:
@@ -28,7 +29,7 @@ class History:
         self._ring: Samples = np.full((n_channels, self.capacity), 0, np.float32)
         self._lock = threading.Lock()
         self._first: int | None = None
-        self._events: deque[Event] = deque(maxlen=4000)
+        self._events: deque[Drawn] = deque(maxlen=4000)
         self.end = 0
 
     @property
@@ -41,7 +42,7 @@ class History:
             if self._first is None:
                 self._first = self.end = block.first_sample
             if (missing := block.first_sample - self.end) > 0:
-                self._events.append(Event(self.end, "gap", {"n_samples": missing}))
+                self._events.append(Gap(missing, sample=self.end))
                 last = self._ring[:, [(self.end - 1) % self.capacity]]
                 self._put(
                     np.broadcast_to(last, (len(last), min(missing, self.capacity))),
@@ -49,14 +50,14 @@ class History:
                 )
             self._put(block.data[:, -self.capacity :], block.end)
 
-    def note(self, event: Event) -> None:
-        if event.kind in _DRAWN and event.details.get("high", True):
+    def note(self, event: AnyEvent) -> None:
+        if isinstance(event, Mark | Seek) or (isinstance(event, Trigger) and event.high):
             with self._lock:
                 self._events.append(event)
 
-    def events(self, start: int) -> list[Event]:
+    def events(self, start: int) -> list[Drawn]:
         with self._lock:
-            return [e for e in self._events if e.sample + e.details.get("n_samples", 0) >= start]
+            return [e for e in self._events if (e.end if isinstance(e, Gap) else e.sample) >= start]
 
     def read(self, rows: Sequence[int], start: int, stop: int) -> Samples:
         at, n = start % self.capacity, stop - start

@@ -7,11 +7,12 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from opmctl.aliases import Json
 from opmctl.console.history import History
 from opmctl.errors import OpmctlError
-from opmctl.messages.channels import Block
-from opmctl.messages.events import Event
+from opmctl.messages.channels import Block, Channel
+from opmctl.messages.events import Event, typed
+from opmctl.messages.info import ChannelInfo, Info
+from opmctl.messages.status import LogEntry, Status
 from opmctl.stream.client import Client
 
 STALE_S = 1.0
@@ -23,10 +24,11 @@ Command = Callable[[Client], object]
 class Run:
     """All that is known of one run of the daemon."""
 
-    info: Json
+    info: Info
     history: History
-    status: Json
-    log: list[Json] = field(default_factory=list)
+    status: Status
+    wired: list[ChannelInfo]  # the channels, without those that cleaning adds
+    log: list[LogEntry] = field(default_factory=list)
     cleaned: bool = False
     missed: int = 0  # samples that did not reach this console
 
@@ -86,14 +88,12 @@ class Link:
         stream = client.stream(cleaned=cleaned)
         if next(stream, None) is None:
             return
-        info, run, log_count = client.info(), self.run, None
-        if run is None or (run.info["run"], run.cleaned) != (info["run"], cleaned):
-            extra = info["cleaning"]["extra_channels"] if cleaned else []
-            info["channels"] += [
-                {"name": n, "kind": "meg", "unit": "T", "wired": False} for n in extra
-            ]
-            history = History(len(info["channels"]), info["sfreq"])
-            run = Run(info, history, client.status(), cleaned=cleaned)
+        info, run, log_count = Info.from_json(client.info()), self.run, None
+        if run is None or (run.info.run, run.cleaned) != (info.run, cleaned):
+            wired, extra = list(info.channels), info.cleaning.extra_channels if cleaned else []
+            info.channels.extend(ChannelInfo.of(Channel(name, "meg")) for name in extra)
+            history = History(len(info.channels), info.sfreq)
+            run = Run(info, history, Status.from_json(client.status()), wired, cleaned=cleaned)
         self.run = run
         for item in stream:
             if self._closing or cleaned != self.cleaned:
@@ -103,8 +103,9 @@ class Link:
                 run.missed += item.gap
                 self._block_at = self.clock()
             elif isinstance(item, Event):
-                run.history.note(item)
+                run.history.note(typed(item))
             else:
-                if item["log_count"] != log_count:
-                    run.log, log_count = client.log(), item["log_count"]
-                run.status, self._status_at = item, self.clock()
+                status = Status.from_json(item)
+                if status.log_count != log_count:
+                    run.log = [LogEntry.from_json(entry) for entry in client.log()]
+                run.status, log_count, self._status_at = status, status.log_count, self.clock()

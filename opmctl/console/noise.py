@@ -1,9 +1,12 @@
 """A running spectrum of every sensor, and which ones are flat or noisy by it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from opmctl.aliases import Array, Json
+from opmctl.aliases import Array
 from opmctl.console.history import History
+from opmctl.messages.info import ChannelInfo
 from opmctl.signal.noise import flat_and_noisy, floors_of, power_density
 from opmctl.units import FEMTO
 
@@ -11,12 +14,11 @@ _MEMORY = 0.7
 
 
 class Noise:
-    def __init__(self, info: Json, history: History) -> None:
+    def __init__(self, channels: Sequence[ChannelInfo], history: History) -> None:
         self._history = history
-        channels = info["channels"]
-        self._rows = [row for row, c in enumerate(channels) if c["kind"] in ("meg", "ref")]
-        self.names = [channels[row]["name"] for row in self._rows]
-        self.scalp = np.array([channels[row]["kind"] == "meg" for row in self._rows], dtype=bool)
+        self._rows = [row for row, c in enumerate(channels) if c.kind in ("meg", "ref")]
+        self.names = [channels[row].name for row in self._rows]
+        self.scalp = np.array([channels[row].kind == "meg" for row in self._rows], dtype=bool)
         self._length = round(history.sfreq)
         self._done = 0
         self._power: Array | None = None

@@ -3,13 +3,29 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from opmctl.aliases import Json
-from opmctl.messages.states import NULLED, RESTING, in_words
+from opmctl.messages.info import CoilInfo, Info
+from opmctl.messages.sensors import SensorState
+from opmctl.messages.states import NULLED, RESTING, Action, State
+from opmctl.messages.status import AlarmName, Status
 
 Tone = Literal["good", "warn", "bad", "idle"]
 
 # In `hold` the room drifts by a tolerance or so all the time, and that is no cause for alarm.
 _DRIFTED = 4
+
+_ACTIONS = {
+    "sensors": Action.SENSORS_START,
+    "null": Action.NULL,
+    "off": Action.OFF,
+    "zero": Action.ZERO,
+    "hold": Action.HOLD,
+    "track": Action.TRACK,
+    "currents": Action.CURRENTS,
+    "pid": Action.PID,
+    "map": Action.MAP,
+    "record": Action.RECORD_START,
+    "stop": Action.RECORD_STOP,
+}
 
 # What each would do to a recording that is running.
 SPOILS = {
@@ -31,95 +47,84 @@ class Verdict:
     detail: str = ""
 
 
-def why_not(action: str, info: Json, status: Json | None) -> str | None:
-    """`status` is None while there is no daemon."""
-    if status is None:
-        return "There is no daemon."
-    if info["view_only"]:
+def why_not(button: str, info: Info, status: Status) -> str | None:
+    """The daemon's own reason comes first. A button that would change nothing is greyed too."""
+    if info.view_only:
         return "This key is view-only."
-    state, recording = status["state"], status["recording"]
-    match action:
-        case "record":
-            return "It is recording already." if recording else None
-        case "stop":
-            return None if recording else "Nothing is being recorded."
-        case "acknowledge":
-            return (
-                None if set(status["latched"]) - set(status["saturated"]) else "Nothing to clear."
-            )
-        case "mark" | "bad":
-            return None
-    if state == "replay":
-        return "This is a replay."
-    if action not in ("sensors", "zero") and not info["coils"]:
-        return "This rig has no coils."
-    if action == "off":
-        return "The coils are off." if state == "off" else None
-    if action == "pid":
-        return None
-    if state not in RESTING:
-        return f"Wait: {in_words(state).lower()}."
-    if action == "sensors" and not {"cold", "failed"} & set(status["sensors"].values()):
-        by_hand = set(status["sensors"].values()) == {"manual"}
-        return "Start them in their own program." if by_hand else "They are running."
-    if action == "map" and state not in NULLED:
-        return "Null the room first."
-    if action in ("hold", "track"):
-        if state in ("off", "fault"):
-            return "Null the room first."
-        return f"It is {action}ing already." if state == action else None
+    if button in _ACTIONS and (reason := status.refused.get(_ACTIONS[button])):
+        return reason
+    sensors = set(status.sensors.values())
+    match button:
+        case "acknowledge" if not set(status.latched) - set(status.saturated):
+            return "Nothing to clear."
+        case "null" | "off" if not info.coils and status.state in RESTING:
+            return "This rig has no coils."
+        case "off" if status.state == State.OFF:
+            return "The coils are off."
+        case "sensors" if sensors == {SensorState.MANUAL}:
+            return "Start them in their own program."
+        case "sensors" if not sensors & {SensorState.COLD, SensorState.FAILED}:
+            return "They are running."
+        case "hold" if status.state in (State.HOLD, State.MANUAL, State.OFF):
+            return "It is holding already."
+        case "track" if status.state in (State.TRACK, State.STEADY):
+            return "It is tracking already."
     return None
 
 
-def residuals(info: Json, status: Json) -> list[tuple[Json, float | None, float]]:
-    """Each coil, with its residual and its tolerance in nT or nT/m."""
-    units = ["nT" if "tolerance_nT" in coil else "nT_per_m" for coil in info["coils"]]
-    return [
-        (coil, status[f"residual_{unit}"][coil["term"]], coil[f"tolerance_{unit}"])
-        for coil, unit in zip(info["coils"], units, strict=True)
-    ]
+def first_sentence(text: str) -> str:
+    return "".join(text.partition(". ")[:2]).strip()
 
 
-def field_verdict(info: Json, status: Json) -> Verdict:
-    state = status["state"]
-    stage = in_words(state)
-    if state == "replay":
-        return Verdict("idle", "REPLAY", info["source"].get("file", ""))
+def residuals(info: Info, status: Status) -> list[tuple[CoilInfo, float | None]]:
+    """Each coil, with the residual in its term."""
+    return [(coil, status.residual(coil.term)) for coil in info.coils]
+
+
+def field_verdict(info: Info, status: Status) -> Verdict:
+    state = status.state
+    if state == State.REPLAY:
+        return Verdict("idle", "REPLAY", info.replayed_file)
     if state not in RESTING:
-        return Verdict("warn", "YOUR TURN" if state == "waiting" else "WORKING", stage)
-    if not info["coils"]:
+        return Verdict("warn", "YOUR TURN" if state == State.WAITING else "WORKING", state.words)
+    if not info.coils:
         return Verdict("idle", "NO COILS", "This rig only acquires")
     if state not in NULLED:
-        return Verdict("bad", "NOT NULLED", stage)
+        return Verdict("bad", "NOT NULLED", state.words)
     rows = residuals(info, status)
-    if any(value is None for _, value, _ in rows):
-        return Verdict("bad", "FIELD UNKNOWN", "Too few references are working")
-    for name in ("nulling", "coil_limit", "unstable"):
-        if name in status["alarms"]:
-            return Verdict("warn", "CHECK THE FIELD", status["alarms"][name])
-    if any(abs(value or 0) > _DRIFTED * tolerance for _, value, tolerance in rows):
+    if any(value is None for _, value in rows):
+        cause = status.alarms.get(AlarmName.DAQ, "Too few references are working")
+        return Verdict("bad", "FIELD UNKNOWN", cause)
+    if not status.nulled:
+        return Verdict("bad", "NOT NULLED", "The field has moved. Null again")
+    for name in (AlarmName.NULLING, AlarmName.COIL_LIMIT, AlarmName.UNSTABLE):
+        if name in status.alarms:
+            return Verdict("warn", "CHECK THE FIELD", status.alarms[name])
+    if any(abs(value or 0) > _DRIFTED * coil.tolerance for coil, value in rows):
         return Verdict("warn", "FIELD HAS DRIFTED", "Track it, or null again")
-    return Verdict("good", "NULLED", stage)
+    return Verdict("good", "NULLED", state.words)
 
 
-def sensor_verdict(status: Json, suspect: set[str]) -> Verdict:
+def sensor_verdict(status: Status, suspect: set[str]) -> Verdict:
     """Channels that are marked bad are left out, or one dead sensor would keep it red all day."""
-    bad = set(status["bad"])
+    bad = set(status.bad)
     now, earlier, suspect = (
-        set(names) - bad for names in (status["saturated"], status["latched"], suspect)
+        set(names) - bad for names in (status.saturated, status.latched, suspect)
     )
     note = f"{len(bad)} marked bad" if bad else ""
-    if {"cold", "warming"} & set(status["sensors"].values()):
+    if {SensorState.COLD, SensorState.WARMING} & set(status.sensors.values()):
         return Verdict("warn", "SENSORS NOT READY", "They are cold, or warming up")
+    if bad >= status.range_used.keys():
+        return Verdict("warn", "SENSORS NOT READY", "All are marked bad. Null, or zero them")
     if now:
         return Verdict("bad", f"{len(now)} SATURATED", _some(now))
     if earlier:
         return Verdict("warn", f"{len(earlier)} SATURATED EARLIER", _some(earlier))
-    if status["state"] not in (*RESTING, "replay"):
+    if status.state not in RESTING:
         return Verdict("idle", "SENSORS BUSY", note)
     if suspect:
         return Verdict("warn", f"{len(suspect)} FLAT OR NOISY", _some(suspect))
-    return Verdict("good", "SENSORS OK", note or f"{len(status['range_used'])} channels in range")
+    return Verdict("good", "SENSORS OK", note or f"{len(status.range_used)} channels in range")
 
 
 def _some(names: set[str]) -> str:

@@ -27,7 +27,7 @@ from opmctl.console.panels.sensors import Sensors
 from opmctl.console.panels.spectrum import Spectrum
 from opmctl.console.panels.transport import Transport
 from opmctl.console.traces.panel import Traces
-from opmctl.messages.states import RESTING, loop_line
+from opmctl.messages.states import RESTING
 
 FRAME_MS = 25
 _FRAMES_PER_STATUS = 6
@@ -48,7 +48,7 @@ class Window(QMainWindow):
         self.field, self.sensors = Field(), Sensors(self.commands)
         self.field_map = FieldMapDialog(self, self.commands)
         self.scan.map_button.clicked.connect(
-            lambda: self.field_map.offer(self._run.status["last_recording"] if self._run else None)
+            lambda: self.field_map.offer(self._run.status.last_recording if self._run else None)
         )
         self.counters = theme.plain_label()
         self.statusBar().addPermanentWidget(self.counters)
@@ -99,19 +99,19 @@ class Window(QMainWindow):
         super().closeEvent(event)
 
     def _adopt(self, run: Run) -> None:
-        same_daemon = self._run is not None and self._run.info["run"] == run.info["run"]
-        self._run, self._noise = run, Noise(run.info, run.history)
+        same_daemon = self._run is not None and self._run.info.run == run.info.run
+        self._run, self._noise = run, Noise(run.info.channels, run.history)
         for panel in (self.traces,) if same_daemon else (self.traces, self.field, self.coils):
             panel.set_run(run)
-        self.sensors.map.set_channels(run.info["channels"])
-        simulated = " (simulated)" if run.info["source"]["kind"] == "simulation" else ""
-        self.setWindowTitle(f"{run.info['name']}{simulated} - opmctl")
+        self.sensors.map.set_channels(run.wired)
+        simulated = " (simulated)" if run.info.simulated else ""
+        self.setWindowTitle(f"{run.info.name}{simulated} - opmctl")
 
     def _refresh_status(self, flowing: bool) -> None:
         run, noise, connected = self._run, self._noise, self.link.connected
         self.commands.refresh()
         self.scan.refresh(run.status if run and connected else None)
-        self.prompt.refresh(run.status["prompt"] if run and connected else None)
+        self.prompt.refresh(run.status.prompt if run and connected else None)
         for panel in (self.field, self.sensors, self.spectrum):
             theme.fade(panel, not (connected and flowing))
         self.transport.setEnabled(connected)
@@ -119,10 +119,10 @@ class Window(QMainWindow):
             self.counters.setText("")
             return self.banner.disconnected(self._where)
         status = run.status
-        resting = status["state"] in (*RESTING, "replay")
+        resting = status.state in RESTING
         if noise.update(restart=not resting):
             self.spectrum.refresh(noise, self.sensors.map.chosen)
-        self.transport.refresh(status["playback"])
+        self.transport.refresh(status.playback)
         self.banner.refresh(run, noise.flat | noise.noisy, flowing)
         self.sensors.refresh(status, noise if resting else None)
         self.coils.refresh(status)
@@ -131,7 +131,7 @@ class Window(QMainWindow):
         self._refresh_counters(run)
 
     def _refresh_counters(self, run: Run) -> None:
-        status, disk = run.status, run.status["disk_left_s"]
+        status, disk = run.status, run.status.disk_left_s
         room = (
             "not known"
             if disk is None
@@ -140,17 +140,17 @@ class Window(QMainWindow):
             else theme.clock_text(disk)
         )
         parts = [
-            f"Running {theme.clock_text(status['samples'] / status['sfreq'])}",
-            f"{status['sfreq']:.7g} Hz",
+            f"Running {theme.clock_text(status.seconds)}",
+            f"{status.sfreq:.7g} Hz",
             f"Disk left {room}",
-            f"Lost samples {status['lost_samples']}",
+            f"Lost samples {status.lost_samples}",
         ]
-        if status["loop"]:
-            parts.insert(2, f"Loop {loop_line(status['loop'])}")
-        if unseen := max(run.missed - status["lost_samples"], 0):
+        if status.loop:
+            parts.insert(2, f"Loop {status.loop.words}")
+        if unseen := max(run.missed - status.lost_samples, 0):
             parts.append(f"Not shown here {unseen}")
         self.counters.setText("    ".join(parts) + "  ")
-        style = f"color: {theme.BAD}" if status["lost_samples"] else ""
+        style = f"color: {theme.BAD}" if status.lost_samples else ""
         if style != self.counters.styleSheet():
             self.counters.setStyleSheet(style)
 

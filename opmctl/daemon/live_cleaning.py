@@ -2,9 +2,9 @@
 
 import contextlib
 
-from opmctl.aliases import Json
 from opmctl.errors import InputError
 from opmctl.messages.channels import Block, Layout
+from opmctl.messages.info import CleaningInfo
 from opmctl.rig.schema import Cleaning, Rig
 from opmctl.signal.cleaning import FieldCorrection, Gradiometers, Linearise
 
@@ -22,13 +22,10 @@ class LiveCleaning:
         self._steps: list[Linearise | FieldCorrection] = []
         self._bad: frozenset[str] | None = None
 
-    def describe(self, bad: frozenset[str]) -> Json:
+    def describe(self, bad: frozenset[str]) -> CleaningInfo:
         self._prepare(bad)
         steps = [step.record["step"] for step in self._steps]
-        return {
-            "steps": steps + ["gradiometers"] * bool(self._pair_names),
-            "extra_channels": self._pair_names,
-        }
+        return CleaningInfo(steps + ["gradiometers"] * bool(self._pair_names), self._pair_names)
 
     def clean(self, block: Block, bad: frozenset[str]) -> Block:
         self._prepare(bad)

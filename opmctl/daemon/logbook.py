@@ -5,25 +5,11 @@ from collections import deque
 from datetime import datetime
 from pathlib import Path
 
-from opmctl.aliases import Json
-from opmctl.messages.events import Event
-from opmctl.messages.states import in_words
+from opmctl.messages import events
+from opmctl.messages.events import AnyEvent
+from opmctl.messages.status import LogEntry
 
 log = logging.getLogger(__name__)
-
-_LINES = {
-    "state": (logging.INFO, "{state}"),
-    "calibration_stale": (logging.WARNING, "The stored calibration no longer fits the coils."),
-    "alarm": (logging.WARNING, "ALARM: {message}"),
-    "alarm_cleared": (logging.INFO, "Alarm cleared: {name}"),
-    "prompt": (logging.WARNING, 'YOUR TURN: {text} (Use "opmctl confirm".)'),
-    "resumed": (logging.WARNING, "Carrying on with the coil currents that the last run left."),
-    "notice": (logging.WARNING, "{message}"),
-    "gap": (logging.WARNING, "Lost {n_samples} samples."),
-    "mark": (logging.INFO, "Mark: {text!r}"),
-    "recording_start": (logging.INFO, "Recording to {path}"),
-    "recording_stop": (logging.INFO, "Closed {path}"),
-}
 
 
 class Logbook:
@@ -31,23 +17,48 @@ class Logbook:
 
     def __init__(self, sfreq: float) -> None:
         self._sfreq = sfreq
-        self.entries: deque[Json] = deque(maxlen=200)
+        self.entries: deque[LogEntry] = deque(maxlen=200)
         self.count = 0
 
-    def note(self, event: Event) -> None:
-        if event.kind in _LINES:
-            level, line = _LINES[event.kind]
-            details = dict(event.details)
-            log.log(level, "%7.1f s  %s", event.sample / self._sfreq, line.format(**details))
-            # A console has little room, and shows the state in words everywhere else.
-            details["path"] = Path(details.get("path", "")).name
-            text = in_words(details["state"]) if event.kind == "state" else line.format(**details)
+    def note(self, event: AnyEvent) -> None:
+        warning = _warning(event)
+        if line := warning or _news(event, brief=False):
+            level = logging.WARNING if warning else logging.INFO
+            log.log(level, "%7.1f s  %s", event.sample / self._sfreq, line)
+            text = warning or _news(event, brief=True) or ""
+            now = datetime.now().astimezone().isoformat(timespec="seconds")
+            self.entries.append(LogEntry(event.sample, now, bool(warning), text[:500]))
             self.count += 1
-            self.entries.append(
-                {
-                    "sample": event.sample,
-                    "time": datetime.now().astimezone().isoformat(timespec="seconds"),
-                    "alarm": level >= logging.WARNING,
-                    "text": text[:500],
-                }
-            )
+
+
+def _warning(event: AnyEvent) -> str | None:
+    match event:
+        case events.Alarm():
+            return f"ALARM: {event.message}"
+        case events.Notice():
+            return event.message
+        case events.CalibrationStale():
+            return "The stored calibration no longer fits the coils."
+        case events.Prompted():
+            return f'YOUR TURN: {event.text} (Use "opmctl confirm".)'
+        case events.Resumed():
+            return "Carrying on with the coil currents that the last run left."
+        case events.Gap():
+            return f"Lost {event.n_samples} samples."
+    return None
+
+
+def _news(event: AnyEvent, brief: bool) -> str | None:
+    """A console has little room, and shows the state in words everywhere else."""
+    match event:
+        case events.StateChange(state):
+            return state.words if brief else str(state)
+        case events.AlarmCleared(name):
+            return f"Alarm cleared: {name}"
+        case events.Mark(text):
+            return f"Mark: {text!r}"
+        case events.RecordingStart(path):
+            return f"Recording to {Path(path).name if brief else path}"
+        case events.RecordingStop(path):
+            return f"Closed {Path(path).name if brief else path}"
+    return None

@@ -9,10 +9,10 @@ from concurrent.futures import Future
 from dataclasses import replace
 from pathlib import Path
 
-from opmctl.errors import InputError
 from opmctl.loop.handoff import Handoff
 from opmctl.loop.source import AfterRecording, Source, Tick
 from opmctl.messages.channels import Block
+from opmctl.messages.events import Gap
 from opmctl.recording.manifest import Label
 from opmctl.recording.writer import Writer
 from opmctl.rig.load import rig_as_toml
@@ -46,7 +46,7 @@ def write_tick(writer: Writer, tick: Tick) -> None:
         writer.write(tick.block)
     for event in tick.events:
         # The writer has listed by itself any gap that the samples show.
-        if event.kind != "gap" or event.sample not in writer.filled:
+        if not isinstance(event, Gap) or event.sample not in writer.filled:
             writer.add_event(event)
 
 
@@ -98,7 +98,7 @@ class Recorder:
     def _run(self) -> None:
         try:
             writer = new_writer(*self._arguments, _SIDECAR_WAIT_S)
-        except InputError as error:
+        except Exception as error:  # noqa: BLE001 - raised in whoever waits for it
             self.opened.set_exception(error)
         else:
             self.path, self.sidecar_writes = writer.files.folder, writer.sidecar_writes
@@ -121,7 +121,7 @@ class Recorder:
         with self._noting_failure():
             writer.close_samples()
             source = self._arguments[0]
-            if source.rig and (after := source.live.after_recording):
+            if after := source.after_recording:
                 write_motion(writer, after, self.first_sample)
         if self.failure and not os.path.isdir(writer.files.folder):  # noqa: PTH112 - never raises
             self.sidecar_writes.wait_until_tried()

@@ -6,12 +6,17 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+import msgspec
+
 from opmctl.aliases import Json
 from opmctl.daemon.background import in_thread
 from opmctl.daemon.monitor import Monitor
 from opmctl.daemon.recorder import Recorder
-from opmctl.errors import CommandRefused, InputError
+from opmctl.errors import CommandRefused
 from opmctl.loop.source import Source, Tick
+from opmctl.messages.events import KnownEvent, RecordingStart, RecordingStop
+from opmctl.messages.states import Action, require
+from opmctl.messages.status import AlarmName, RecordingLabel, Status
 from opmctl.recording.disk import seconds_left
 from opmctl.recording.manifest import Label
 from opmctl.textfiles.background_writes import BackgroundWrites
@@ -26,11 +31,16 @@ _CHECK_INTERVAL_S = 1.0
 
 class Recordings:
     def __init__(
-        self, source: Source, monitor: Monitor, folder: Path, announce: Callable[..., None]
+        self,
+        source: Source,
+        monitor: Monitor,
+        folder: Path,
+        announce: Callable[[KnownEvent], None],
+        set_alarm: Callable[[str, str | None], None],
     ) -> None:
-        """`announce(kind, **details)` sends an event to clients, and to `put`."""
+        """`announce` sends an event to clients, and to `put`."""
         self._source, self._monitor, self._folder = source, monitor, folder
-        self._announce = announce
+        self._announce, self._set_alarm = announce, set_alarm
         self._stall_blocks = _STALL_S * 1000 / (source.rig.daq.block_ms if source.rig else 1)
         self._recorder: Recorder | None = None
         self._unfinished: list[Recorder] = []
@@ -42,18 +52,20 @@ class Recordings:
     def recording(self) -> bool:
         return self._recorder is not None
 
-    def status(self) -> Json:
-        recorder = self._recorder if self._recorder and self._recorder.path else None
-        samples = recorder.end - recorder.first_sample if recorder else None
-        return {
-            "recording": str(recorder.path) if recorder else None,
-            "recorded_s": None
-            if samples is None
-            else round(samples / self._source.layout.sfreq, 3),
-            "last_recording": str(self.last_path) if self.last_path else None,
-            "label": recorder.label.model_dump() if recorder else None,
-            "disk_left_s": None if self._disk_s is None else int(self._disk_s),
-        }
+    def added_to(self, status: Status) -> Status:
+        status = msgspec.structs.replace(
+            status,
+            last_recording=str(self.last_path) if self.last_path else None,
+            disk_left_s=None if self._disk_s is None else int(self._disk_s),
+        )
+        if not ((recorder := self._recorder) and recorder.path):
+            return status
+        return msgspec.structs.replace(
+            status,
+            recording=str(recorder.path),
+            recorded_s=round((recorder.end - recorder.first_sample) / status.sfreq, 3),
+            label=RecordingLabel(**recorder.label.model_dump()),
+        )
 
     def sidecar_writes(self) -> list[BackgroundWrites]:
         """Of the running recording, and of earlier ones that still have a file to write."""
@@ -82,8 +94,7 @@ class Recordings:
             await asyncio.wait_for(self._measure_disk(), _PATIENCE_S / 2)
         except TimeoutError:
             raise CommandRefused(f"The disk of {self._folder} does not answer.") from None
-        if self._recorder:
-            raise CommandRefused(f"Already recording to {self._recorder.path}. Stop that first.")
+        require(Action.RECORD_START, self._monitor.situation(self.recording))
         if self._disk_s is not None and self._disk_s < _LEAST_TO_START_S:
             raise CommandRefused(
                 f"{self._folder} has room for only {self._disk_s:.0f} s. Free some space."
@@ -93,18 +104,22 @@ class Recordings:
         self._with_sidecars_due.append(recorder)
         recorder.put(Tick(None, self._monitor.standing_events(), self._monitor.nulling))
         try:
-            self.last_path = await asyncio.wrap_future(recorder.opened)
-        except InputError:
-            self._recorder = None
+            self.last_path = await asyncio.wait_for(asyncio.wrap_future(recorder.opened), _STALL_S)
+        except Exception as error:
+            recorder.ticks.close()
+            if self._recorder is recorder:
+                self._recorder = None
+            if isinstance(error, TimeoutError):
+                raise CommandRefused(f"The disk of {self._folder} does not answer.") from None
             raise
-        if "recording" in self._monitor.alarms:
-            self._announce("alarm_cleared", name="recording")
-        self._announce("recording_start", path=str(self.last_path))
+        self._set_alarm(AlarmName.RECORDING, None)
+        self._announce(RecordingStart(str(self.last_path)))
         return {"path": str(self.last_path), "first_sample": first}
 
     async def stop(self) -> Json:
-        if (recorder := self._detach()) is None:
-            raise CommandRefused('Not recording. Start with "opmctl record start".')
+        require(Action.RECORD_STOP, self._monitor.situation(self.recording))
+        recorder = self._detach()
+        assert recorder is not None
         deadline = time.monotonic() + _PATIENCE_S
         if problem := await self._closing(recorder, _PATIENCE_S):
             raise CommandRefused(problem)
@@ -128,11 +143,9 @@ class Recordings:
             low = self.recording and self._disk_s is not None and self._disk_s < _LOW_S
             if low and self._disk_s is not None and self._disk_s < 2 * _CHECK_INTERVAL_S:
                 self._abandon("the disk is full")
-            elif low and "disk" not in self._monitor.alarms:
+            else:
                 message = f"The disk has room for under {_LOW_S // 60} more minutes."
-                self._announce("alarm", name="disk", message=message)
-            elif not low and "disk" in self._monitor.alarms:
-                self._announce("alarm_cleared", name="disk")
+                self._set_alarm(AlarmName.DISK, message if low else None)
             await asyncio.sleep(_CHECK_INTERVAL_S)
 
     async def _measure_disk(self) -> None:
@@ -149,7 +162,7 @@ class Recordings:
         if recorder:
             recorder.ticks.close()
             self._unfinished = [r for r in self._unfinished if not r.closed.done()] + [recorder]
-            self._announce("recording_stop", path=str(recorder.path))
+            self._announce(RecordingStop(str(recorder.path)))
         return recorder
 
     def _abandon(self, cause: str) -> None:
@@ -168,6 +181,5 @@ class Recordings:
 
     def _alarm(self, recorder: Recorder, cause: str) -> str:
         message = f"The recording in {recorder.path or self._folder} has ended: {cause}."
-        if self._monitor.alarms.get("recording") != message:
-            self._announce("alarm", name="recording", message=message)
+        self._set_alarm(AlarmName.RECORDING, message)
         return message

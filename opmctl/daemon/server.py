@@ -3,10 +3,12 @@
 import asyncio
 import logging
 import math
-from collections.abc import Coroutine
 from dataclasses import dataclass
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
+
+import msgspec
 
 from opmctl.aliases import Json
 from opmctl.daemon.background import in_thread
@@ -16,12 +18,18 @@ from opmctl.daemon.logbook import Logbook
 from opmctl.daemon.monitor import Monitor
 from opmctl.daemon.recorder import cut_at
 from opmctl.daemon.recordings import Recordings
+from opmctl.daemon.tasks import Tasks
 from opmctl.errors import CommandRefused, OpmctlError, suggest
+from opmctl.fields.terms import is_gradient
 from opmctl.loop.calibration_file import save_calibration
-from opmctl.loop.control_thread import ControlThread, Order
+from opmctl.loop.control_thread import ControlThread
 from opmctl.loop.source import Source, Tick
-from opmctl.messages.events import Event
+from opmctl.messages import events
+from opmctl.messages.commands import LoopCommand, SetBad
+from opmctl.messages.info import ChannelInfo, CoilInfo, Info
+from opmctl.messages.status import AlarmName, Status
 from opmctl.recording.manifest import Label
+from opmctl.rig.schema import Coil, Rig
 from opmctl.stream import protocol
 from opmctl.stream.sockets import Endpoint, Request, Sockets
 from opmctl.textfiles.background_writes import BackgroundWrites, finish_writes
@@ -29,7 +37,7 @@ from opmctl.textfiles.background_writes import BackgroundWrites, finish_writes
 log = logging.getLogger(__name__)
 
 _STATUS_INTERVAL_S = 0.1
-_ORDER_TIMEOUT_S = 3.0
+_COMMAND_TIMEOUT_S = 3.0
 _REQUESTS_AT_ONCE = 32
 _SUBSCRIBER_BACKLOG_BYTES = 32 * 2**20
 
@@ -49,21 +57,20 @@ class Daemon:
     def __init__(self, source: Source, options: Options) -> None:
         """Takes the ports at once, so that a clash shows before any hardware is started."""
         self._source, self._options = source, options
-        self._monitor = Monitor(source.layout, source.rig)
-        if source.rig:
-            self._monitor.nulling = source.live.controller.status()
+        self._monitor = Monitor(source)
         sfreq = source.layout.sfreq
         self._end = math.inf if options.duration is None else round(options.duration * sfreq)
         self._control = ControlThread(source, self._end, self._wake)
-        self.desk = Recordings(source, self._monitor, options.data_folder, self._announce)
+        self.recordings = Recordings(
+            source, self._monitor, options.data_folder, self._announce, self._set_alarm
+        )
         self._cleaning = LiveCleaning(source.layout, source.rig)
         self._logbook = Logbook(sfreq)
         self._calibration_writes = BackgroundWrites()
         self._news = asyncio.Event()
         self._stop_asked = False
         self._loop: asyncio.AbstractEventLoop | None = None
-        self._tasks: set[asyncio.Task[None]] = set()
-        self._marked_bad: set[str] = set()
+        self._tasks = Tasks(partial(self._set_alarm, AlarmName.INTERNAL))
         self._version = version("opmctl")
         block_bytes = (
             8 * len(source.layout.channels) * (source.rig.block_size if source.rig else 30)
@@ -76,11 +83,10 @@ class Daemon:
     def source(self) -> Source:
         return self._source
 
-    def stop(self) -> Json:
+    def stop(self) -> None:
         """Close the recording, ramp the coils down and return from `run`. For any thread."""
         self._stop_asked = True
         self._wake()
-        return {}
 
     async def run(self) -> None:
         self._loop = asyncio.get_running_loop()
@@ -89,11 +95,11 @@ class Daemon:
             if self._options.record:
                 await self.start_recording(self._options.record)
             for endpoint in self._sockets.endpoints:
-                self._spawn(endpoint.check_keys())
-                self._spawn(self._take_requests(endpoint))
-            self._spawn(self.desk.watch_disk())
+                self._tasks.keep_running("checking keys", endpoint.check_keys)
+                self._tasks.keep_running("taking commands", partial(self._take_requests, endpoint))
+            self._tasks.keep_running("watching the disk", self.recordings.watch_disk)
             await self._wait_for_client()
-            self._spawn(self._send_status())
+            self._tasks.keep_running("sending the status", self._send_status)
             self._control.start()
             await self._relay()
         except BaseException as caught:  # noqa: BLE001 - raised again once all is safe
@@ -102,63 +108,60 @@ class Daemon:
         if error:
             raise error
 
-    def info(self) -> Json:
-        return {
-            **protocol.describe(self._source.layout),
-            "coils": self._monitor.coils(),
-            "cleaning": self._cleaning.describe(self._monitor.bad),
-            "source": self._source.provenance,
-            "software": self._version,
-            "run": self._sockets.run,
-        }
+    def info(self) -> Info:
+        layout, rig = self._source.layout, self._source.rig
+        return Info(
+            name=layout.name,
+            sfreq=layout.sfreq,
+            mains_Hz=layout.mains_hz,
+            channels=[ChannelInfo.of(channel) for channel in layout.channels],
+            coils=[_coil_info(coil, rig) for coil in rig.coils] if rig else [],
+            cleaning=self._cleaning.describe(self._monitor.bad),
+            source=self._source.provenance,
+            software=self._version,
+            run=self._sockets.run,
+        )
 
-    def status(self) -> Json:
-        timing = self._source.live.timing.status() if self._source.rig else None
-        status = {**self._monitor.status(), **self.desk.status()}
-        return {**status, "loop": timing, "log_count": self._logbook.count}
+    def status(self) -> Status:
+        status = self.recordings.added_to(self._monitor.status(self.recordings.recording))
+        timing = self._source.timing.status() if self._source.timing else None
+        return msgspec.structs.replace(status, loop=timing, log_count=self._logbook.count)
 
     def log(self) -> Json:
-        return {"entries": list(self._logbook.entries)}
+        return {"entries": [entry.to_json() for entry in self._logbook.entries]}
 
-    def acknowledge(self) -> Json:
+    def acknowledge(self) -> Status:
         self._monitor.acknowledge()
+        self._set_alarm(AlarmName.INTERNAL, None)
         return self.status()
 
     def mark(self, text: str) -> Json:
         self._drain()
-        self._announce("mark", text=text)
-        return {"sample": self._monitor.samples, "recorded": self.desk.recording}
+        self._announce(events.Mark(text))
+        return {"sample": self._monitor.samples, "recorded": self.recordings.recording}
 
-    async def set_bad(self, channels: list[str], bad: bool) -> Json:
-        known = self._source.layout.names("meg", "ref")
-        for name in channels:
-            if name not in known:
+    async def carry_out(self, command: LoopCommand) -> Status:
+        if isinstance(command, SetBad):
+            known = self._source.layout.names("meg", "ref")
+            for name in (name for name in command.channels if name not in known):
                 raise CommandRefused(f'There is no sensor channel "{name}". {suggest(name, known)}')
-        self._announce("bad", channels=channels, bad=bad)
-        marked = self._marked_bad = (self._marked_bad | set(channels)) - set(
-            () if bad else channels
-        )
-        if self._source.rig:
-            return await self.order(lambda source: source.live.controller.leave_out(marked))
-        return self.status()
-
-    async def order(self, order: Order) -> Json:
-        done = asyncio.wrap_future(self._control.submit(order))
-        try:
-            await asyncio.wait_for(done, _ORDER_TIMEOUT_S)
-        except TimeoutError:
-            raise CommandRefused("No samples are arriving, so the loop cannot act.") from None
+        future = self._control.submit(command)
+        done = asyncio.wrap_future(future)
+        await asyncio.wait([done], timeout=_COMMAND_TIMEOUT_S)
+        if future.cancel():  # which fails once the loop has taken it up
+            raise CommandRefused("No samples are arriving, so the loop cannot act.")
+        await done
         self._drain()
         return self.status()
 
     async def start_recording(self, label: Label) -> Json:
         if self._monitor.samples >= self._end > 0:
             raise CommandRefused("The daemon is stopping.")
-        return await self.desk.start(label)
+        return await self.recordings.start(label)
 
     async def stop_recording(self) -> Json:
         self._drain()
-        return await self.desk.stop()
+        return await self.recordings.stop()
 
     async def _relay(self) -> None:
         while True:
@@ -171,9 +174,9 @@ class Daemon:
                 self._end = min(self._end, self._monitor.samples)
                 self._control.stop()
                 # Not after the ramp, because the system may end the process before that is over.
-                self.desk.begin_closing()
+                self.recordings.begin_closing()
             if self._source.can_wait:
-                await self.desk.wait_for_room()
+                await self.recordings.wait_for_room()
             await self._news.wait()
             self._news.clear()
 
@@ -184,25 +187,29 @@ class Daemon:
     def _deliver(self, tick: Tick) -> None:
         if tick.block:
             self._sockets.publish_block(tick.block)  # first, as clients are waiting for it
-        tick = self._monitor.observe(tick, self.desk.recording)
-        if tick.block and self._sockets.cleaned_wanted:
-            cleaned = self._cleaning.clean(tick.block, self._monitor.bad)
-            self._sockets.publish_block(cleaned, protocol.CLEAN)
+        tick = self._monitor.observe(tick, self.recordings.recording)
         for event in tick.events:
-            self._publish(event)
-            if event.kind == "calibration" and event.details["measured"]:
-                self._store(event.details["calibration"])
-            elif event.kind == "gain":
-                self._sockets.publish(protocol.INFO, self.info())
-        self.desk.put(cut_at(tick, self._end))
+            self._sockets.publish_event(event)
+            self._logbook.note(event)
+            if isinstance(event, events.Calibrated) and event.measured:
+                self._store(event.calibration)
+            elif isinstance(event, events.GainChange):
+                self._sockets.publish(protocol.INFO, self.info().to_json())
+        self.recordings.put(cut_at(tick, self._end))
+        if tick.block and self._sockets.cleaned_wanted:
+            try:
+                cleaned = self._cleaning.clean(tick.block, self._monitor.bad)
+            except Exception as error:  # noqa: BLE001 - a display is not worth the scan
+                return self._tasks.report("cleaning the stream", error)
+            self._sockets.publish_block(cleaned, protocol.CLEAN)
 
-    def _announce(self, kind: str, **details: object) -> None:
-        event = Event(self._monitor.samples, kind, details)
-        self._deliver(Tick(None, [event], self._monitor.nulling))
+    def _announce(self, event: events.KnownEvent) -> None:
+        self._deliver(Tick(None, [event.at(self._monitor.samples)], self._monitor.nulling))
 
-    def _publish(self, event: Event) -> None:
-        self._sockets.publish_event(event)
-        self._logbook.note(event)
+    def _set_alarm(self, name: str, message: str | None) -> None:
+        if self._monitor.alarms.get(name) != message:
+            name = str(name)
+            self._announce(events.Alarm(name, message) if message else events.AlarmCleared(name))
 
     def _store(self, calibration: Json) -> None:
         if path := self._options.calibration_path:
@@ -210,16 +217,13 @@ class Daemon:
 
     def _update_file_alarms(self) -> None:
         for name, writes in (
-            ("sidecars", self.desk.sidecar_writes()),
-            ("calibration_file", [self._calibration_writes]),
+            (AlarmName.SIDECARS, self.recordings.sidecar_writes()),
+            (AlarmName.CALIBRATION_FILE, [self._calibration_writes]),
         ):
             problems = [problem for each in writes for problem in each.problems()]
-            if problems:
-                message = f"{' '.join(problems)} opmctl keeps trying."
-                if self._monitor.alarms.get(name) != message:
-                    self._announce("alarm", name=name, message=message)
-            elif name in self._monitor.alarms:
-                self._announce("alarm_cleared", name=name)
+            self._set_alarm(
+                name, f"{' '.join(problems)} opmctl keeps trying." if problems else None
+            )
 
     async def _wait_for_client(self) -> None:
         deadline = asyncio.get_running_loop().time() + self._options.wait_for_client
@@ -231,14 +235,14 @@ class Daemon:
     def _greet(self) -> bool:
         """A client that joins late gets a snapshot; after that it sees the changes."""
         if joined := self._sockets.has_new_subscriber():
-            self._sockets.publish(protocol.INFO, self.info())
+            self._sockets.publish(protocol.INFO, self.info().to_json())
         return joined
 
     async def _send_status(self) -> None:
         while True:
             self._greet()
             self._update_file_alarms()
-            self._sockets.publish(protocol.STATUS, self.status())
+            self._sockets.publish(protocol.STATUS, self.status().to_json())
             await asyncio.sleep(_STATUS_INTERVAL_S)
 
     async def _take_requests(self, endpoint: Endpoint) -> None:
@@ -252,7 +256,7 @@ class Daemon:
 
         while True:
             await slots.acquire()
-            self._spawn(serve(await endpoint.next_request()))
+            self._tasks.once("replying", serve(await endpoint.next_request()))
             # At most a thousand a second, so that a flood leaves the interpreter to the loop.
             await asyncio.sleep(0.001)
 
@@ -260,32 +264,31 @@ class Daemon:
         try:
             self._control.stop()
             self._control.join()
-            await self.desk.finish()
-            writes = [*self.desk.sidecar_writes(), self._calibration_writes]
+            await self.recordings.finish()
+            writes = [*self.recordings.sidecar_writes(), self._calibration_writes]
             for problem in await in_thread(lambda: finish_writes(writes)):
                 log.error("%s It is left as it is.", problem)
             self._update_file_alarms()
             error = error or self._control.error
-            if error is None and (failure := self._monitor.alarms.get("recording")):
+            if error is None and (failure := self._monitor.alarms.get(AlarmName.RECORDING)):
                 error = OpmctlError(failure)
-            self._sockets.publish(protocol.STATUS, self.status())
+            self._sockets.publish(protocol.STATUS, self.status().to_json())
             ending = {"samples": self._monitor.samples, "error": str(error) if error else None}
             self._sockets.publish(protocol.END, ending)
             return error
         finally:
-            for task in self._tasks:
-                task.cancel()
-            await asyncio.gather(*self._tasks, return_exceptions=True)
-            for each in (*self.desk.sidecar_writes(), self._calibration_writes):
+            await self._tasks.cancel()
+            for each in (*self.recordings.sidecar_writes(), self._calibration_writes):
                 each.give_up()
             self._loop = None
             self._sockets.close()
 
-    def _spawn(self, work: Coroutine[None, None, None]) -> None:
-        task = asyncio.create_task(work)
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
-
     def _wake(self) -> None:
         if loop := self._loop:
             loop.call_soon_threadsafe(self._news.set)
+
+
+def _coil_info(coil: Coil, rig: Rig) -> CoilInfo:
+    if is_gradient(coil.term):
+        return CoilInfo(coil.name, coil.term, tolerance_nT_per_m=rig.nulling.tolerance_nT_per_m)
+    return CoilInfo(coil.name, coil.term, tolerance_nT=rig.nulling.tolerance_nT)

@@ -1,44 +1,119 @@
-"""Finds the backend that a rig file names. Other packages add theirs as entry points."""
+"""Finds the drivers that a rig file names. Each is an entry point, opmctl's own included."""
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 from importlib.metadata import entry_points
 from pathlib import Path
+from typing import Any
 
-from opmctl.devices.base import Daq, Devices
+from opmctl.devices.base import Devices
+from opmctl.devices.daq import AnalogueSensors, daq_devices, rig_for_daq
 from opmctl.devices.device_log import DeviceLog
-from opmctl.devices.quspin.driver import QuSpin
 from opmctl.errors import DeviceError, InputError, suggest
+from opmctl.rig.load import load_rig
 from opmctl.rig.schema import Rig
 
-GROUP = "opmctl.backends"
+DAQS = "opmctl.backends"  # a sample source and coil outputs in one
+SOURCES = "opmctl.sample_sources"
+OUTPUTS = "opmctl.coil_outputs"
+SENSORS = "opmctl.sensor_controls"
+TRACKERS = "opmctl.head_trackers"
 
 
-def open_daq(rig: Rig) -> Daq:
-    known = {entry.name.casefold(): entry for entry in entry_points(group=GROUP)}
-    entry = known.get(rig.daq.backend.casefold())
-    if entry is None:
+def load_runnable_rig(name_or_path: str | Path) -> Rig:
+    """As `load_rig`, with the checks that only the sensors' driver can make."""
+    return load_rig(name_or_path, _driver_problems)
+
+
+def uses_daq(rig: Rig) -> bool:
+    """A backend that is not installed counts as one, so that its rig can still be simulated."""
+    return rig.daq.backend.casefold() not in _installed(SOURCES)
+
+
+def sensor_control_name(rig: Rig) -> str:
+    return (rig.daq.sensor_control or ("quspin" if uses_daq(rig) else "manual")).casefold()
+
+
+def output_backend_name(rig: Rig) -> str:
+    return (rig.daq.backend if uses_daq(rig) else rig.daq.output_backend or "ni").casefold()
+
+
+def require_listed_channels(rig: Rig) -> None:
+    """Only a source that describes itself can do without."""
+    if not (rig.sensors and rig.daq.rate_Hz):
         raise InputError(
-            f'The rig {rig.name} names the backend "{rig.daq.backend}", which is not installed. '
-            f"{suggest(rig.daq.backend, known)}"
+            f"The rig {rig.name} leaves its sensors or its rate for a stream to give. Here there "
+            "is none, so list them under [[sensors]], and set rate_Hz under [daq]."
         )
-    try:
-        factory = entry.load()
-    except (ImportError, AttributeError) as error:
-        raise DeviceError(
-            f'The backend "{entry.name}" does not load: {error}. Reinstall it.'
-        ) from None
-    return factory(rig)
 
 
 @contextlib.contextmanager
-def open_hardware(rig: Rig, log_folder: Path) -> Iterator[Devices]:
-    with contextlib.closing(DeviceLog(log_folder)) as log:
-        try:
-            daq, sensors = open_daq(rig), QuSpin(rig, device_log=log)
-            sensors.run_in_thread()
-            with contextlib.closing(Devices(daq, sensors, log.error)) as devices:
-                yield devices
-        except DeviceError as error:
-            log.error(str(error))
-            raise
+def open_hardware(rig: Rig, log: DeviceLog, start_sensors: bool = True) -> Iterator[Devices]:
+    """Nothing has been read or written yet. Without `start_sensors`, their ports are left be."""
+    try:
+        with contextlib.ExitStack() as stack:
+            devices = _open(rig, log, stack)
+            if start_sensors:
+                devices.sensors.start()
+            yield devices
+    except DeviceError as error:
+        log.error(str(error))
+        raise
+
+
+def _open(rig: Rig, log: DeviceLog, stack: contextlib.ExitStack) -> Devices:
+    def opened(group: str, name: str, what: str, *arguments: object, **more: object) -> Any:
+        device = _factory(rig, group, name, what)(*arguments, **more)
+        stack.callback(device.close)
+        return device
+
+    control = sensor_control_name(rig)
+    if uses_daq(rig):
+        _factory(rig, DAQS, rig.daq.backend, "backend")
+        require_listed_channels(rig)
+        sensors = opened(SENSORS, control, "sensor_control", rig, device_log=log)
+        if not isinstance(sensors, AnalogueSensors):
+            raise InputError(
+                f'The rig {rig.name} reads volts, and the sensor_control "{control}" does not '
+                "give their scale. Remove that key."
+            )
+        daq = opened(DAQS, rig.daq.backend, "backend", rig_for_daq(rig, sensors))
+        devices = daq_devices(rig, daq, sensors)
+    else:
+        source = opened(SOURCES, rig.daq.backend, "backend", rig)
+        rig = source.rig
+        devices = Devices(source, opened(SENSORS, control, "sensor_control", rig, device_log=log))
+        if rig.coils:
+            outputs = opened(OUTPUTS, output_backend_name(rig), "output_backend", rig)
+            devices = replace(devices, outputs=outputs)
+    tracker = opened(TRACKERS, rig.tracker.kind, "tracker", rig) if rig.tracker else None
+    return replace(devices, tracker=tracker, log_error=log.error)
+
+
+def _driver_problems(rig: Rig) -> Iterator[str]:
+    if rig.daq.output_backend and (uses_daq(rig) or not rig.coils):
+        cause = (
+            f'"{rig.daq.backend}" drives the coils itself' if rig.coils else "there are no coils"
+        )
+        yield f"daq > output_backend: does nothing, because {cause}. Remove it."
+    control = _factory(rig, SENSORS, sensor_control_name(rig), "sensor_control")
+    yield from getattr(control, "rig_problems", lambda rig: ())(rig)
+
+
+def _installed(group: str) -> dict[str, Any]:
+    return {entry.name.casefold(): entry for entry in entry_points(group=group)}
+
+
+def _factory(rig: Rig, group: str, name: str, key: str) -> Any:
+    known = _installed(group)
+    if (entry := known.get(name.casefold())) is None:
+        choices = [*known, *(_installed(SOURCES) if group == DAQS else ())]
+        raise InputError(
+            f'The rig {rig.name} names the {key} "{name}", which is not installed. '
+            f"{suggest(name, choices)}"
+        )
+    try:
+        return entry.load()
+    except (ImportError, AttributeError) as error:
+        raise DeviceError(f'The {key} "{name}" does not load: {error}. Reinstall it.') from None

@@ -1,7 +1,9 @@
 """The simulator behind the device interfaces. Only volts and sensor reports pass through."""
 
 import itertools
+from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +11,16 @@ import numpy as np
 from hardware_sim.converters import quantise
 from hardware_sim.equipment import CoilSpec, Equipment, SensorSpec
 from hardware_sim.lab import Lab
-from hardware_sim.motion_capture import export_motion
+from hardware_sim.motion_capture import RATE_HZ, capture, export_motion
 from hardware_sim.scenario import DriftSettings, RoomSettings, Scenario
 from opmctl.aliases import Array, Json
-from opmctl.devices.base import Devices
+from opmctl.devices.base import Devices, Pose
+from opmctl.devices.daq import daq_devices
 from opmctl.devices.pacing import Pacer
+from opmctl.devices.plug_ins import require_listed_channels
+from opmctl.devices.quspin.analogue import QzfmOutput
 from opmctl.errors import InputError, suggest
-from opmctl.messages.channels import VOLTS_PER_TESLA
-from opmctl.messages.sensors import GAINS, SensorAction, SensorReport, SensorState
+from opmctl.messages.sensors import SensorAction, SensorReport, SensorState
 from opmctl.rig.schema import Rig
 from opmctl.rig.shipped import locate
 from opmctl.rig.wiring import inputs, outputs, sensor_channels
@@ -48,6 +52,7 @@ def _read_wires(path: Path) -> tuple[Array, ...]:
 
 
 def build_lab(rig: Rig, scenario: Scenario, seed: int, sfreq: float | None = None) -> Lab:
+    require_listed_channels(rig)
     names = [coil.name for coil in rig.coils]
     for name in (*scenario.coils.disconnected, *scenario.coils.wires):
         if name not in names:
@@ -85,7 +90,8 @@ def replay_lab(rig: Rig, strengths: Sequence[float]) -> Lab:
 
 
 def simulated_devices(rig: Rig, lab: Lab, paced: bool) -> Devices:
-    return Devices(SimulatedDaq(rig, lab, paced), SimulatedSensors(rig, lab))
+    devices = daq_devices(rig, SimulatedDaq(rig, lab, paced), SimulatedSensors(rig, lab))
+    return replace(devices, tracker=SimulatedTracker(lab) if rig.tracker else None)
 
 
 def save_motion(lab: Lab, path: Path, first_sample: int, n_samples: int) -> None:
@@ -115,7 +121,7 @@ def _sensor_specs(rig: Rig) -> tuple[SensorSpec, ...]:
             channel.position,
             {**known, channel.label: channel.direction},
             sensor.generation,
-            sensor.volts_per_tesla,
+            QzfmOutput.volts_per_tesla(sensor.gain),
         )
     return tuple(specs.values())
 
@@ -149,15 +155,18 @@ class SimulatedDaq:
         """There is nothing to release."""
 
 
-class SimulatedSensors:
+class SimulatedSensors(QzfmOutput):
     """Sensors that are already warm."""
 
     def __init__(self, rig: Rig, lab: Lab) -> None:
-        self._gains = [sensor.gain for sensor in rig.sensors]
+        self.gains = tuple(sensor.gain for sensor in rig.sensors)
         self._bank = lab.sensors
         self._onboard = lab.sensors.onboard
         self._reading_count = 0
         self._commanded = True
+
+    def start(self) -> None:
+        """They are running."""
 
     def send(self, action: SensorAction, sensors: Sequence[int]) -> None:
         if action == SensorAction.CALIBRATE:
@@ -167,10 +176,10 @@ class SimulatedSensors:
         self._commanded = True
 
     def set_gain(self, gain: float, sensors: Sequence[int]) -> None:
+        scale = self.volts_per_tesla(gain)
         for index in sensors:
-            self._gains[index] = gain
-            self._bank.set_gain(index, VOLTS_PER_TESLA * GAINS[gain])
-        self._commanded = True
+            self._bank.set_gain(index, scale)
+        self.gains = tuple(gain if i in sensors else old for i, old in enumerate(self.gains))
 
     def poll(self) -> SensorReport | None:
         onboard, bank = self._onboard, self._bank
@@ -185,7 +194,39 @@ class SimulatedSensors:
         states = [SensorState.ZEROING if on else SensorState.READY for on in onboard.zeroing]
         for index in np.flatnonzero(onboard.calibrating):
             states[index] = SensorState.CALIBRATING
-        return SensorReport(tuple(states), tuple(self._gains), applied)
+        return SensorReport(tuple(states), applied)
 
     def close(self) -> None:
         """There is nothing to release."""
+
+
+class SimulatedTracker:
+    """The simulator's cameras, with their noise and their gaps."""
+
+    def __init__(self, lab: Lab) -> None:
+        self._lab = lab
+        self._seconds_taken = 0
+        self._coming: deque[Pose] = deque()
+
+    def poll(self, sample: int) -> list[Pose]:
+        while self._seconds_taken * self._lab.equipment.sfreq <= sample:
+            self._take_second()
+        poses = []
+        while self._coming and self._coming[0].sample <= sample:
+            poses.append(self._coming.popleft())
+        return poses
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+    def _take_second(self) -> None:
+        from scipy.spatial.transform import Rotation  # slow to import, and seldom wanted
+
+        start, self._seconds_taken = self._seconds_taken, self._seconds_taken + 1
+        times, positions, rotations, seen = capture(self._lab, start, start + 1)
+        samples = np.rint((start + times) * self._lab.equipment.sfreq).astype(int).tolist()
+        quaternions = Rotation.from_matrix(rotations).as_quat().tolist()
+        self._coming += [
+            Pose(samples[frame], tuple(positions[frame].tolist()), tuple(quaternions[frame]))
+            for frame in np.flatnonzero(seen[:RATE_HZ])
+        ]

@@ -7,6 +7,7 @@ from pathlib import Path
 import filelock
 
 from opmctl.devices import simulated
+from opmctl.devices.device_log import DeviceLog
 from opmctl.devices.plug_ins import open_hardware
 from opmctl.errors import InputError
 from opmctl.loop.calibration_file import load_calibration, state_folder
@@ -53,13 +54,17 @@ def live_loop(
     """On the rig's own hardware, unless a scenario is named. Each simulated room is a new one."""
     calibration = load_calibration(calibration_path, rig) if calibration_path else None
     if scenario_name is None:
-        with claim(rig, from_zero) as memory, open_hardware(rig, log_folder(rig)) as devices:
-            yield Loop(rig, devices, calibration, memory=memory)
+        with (
+            claim(rig, from_zero) as memory,
+            contextlib.closing(DeviceLog(log_folder(rig))) as log,
+            open_hardware(rig, log) as devices,
+        ):
+            yield Loop(devices, calibration, memory=memory)
     else:
         scenario = simulated.load_scenario(scenario_name)
         lab = simulated.build_lab(rig, scenario, seed)
         devices = simulated.simulated_devices(rig, lab, paced)
-        loop = Loop(rig, devices, calibration, simulated.simulation_provenance(scenario, seed))
+        loop = Loop(devices, calibration, simulated.simulation_provenance(scenario, seed))
         loop.after_recording = lambda files, *span: simulated.save_motion(
             lab, files["motion.csv"], *span
         )

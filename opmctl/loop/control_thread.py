@@ -5,11 +5,10 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 
-from opmctl.errors import CommandRefused, OpmctlError
+from opmctl.errors import CommandRefused
 from opmctl.loop.handoff import Handoff
 from opmctl.loop.source import Source, Tick
-
-Order = Callable[[Source], None]
+from opmctl.messages.commands import LoopCommand
 
 
 class ControlThread:
@@ -21,7 +20,7 @@ class ControlThread:
         self._source = source
         self._end_sample = end_sample
         self._wake = wake
-        self._orders: queue.SimpleQueue[tuple[Order, Future[None]]] = queue.SimpleQueue()
+        self._commands: queue.SimpleQueue[tuple[LoopCommand, Future[None]]] = queue.SimpleQueue()
         self._stopping = False
         self._thread = threading.Thread(target=self._run, name="control")
 
@@ -36,12 +35,15 @@ class ControlThread:
         if self._thread.is_alive():
             self._thread.join()
 
-    def submit(self, order: Order) -> "Future[None]":
-        """Have `order` carried out between two blocks. It is done once its tick is handed over."""
+    def submit(self, command: LoopCommand) -> "Future[None]":
+        """Have `command` carried out between two blocks.
+
+        It is done once its tick is handed over. If it can still be cancelled, it never happens.
+        """
         if self._stopping:
             raise CommandRefused("The daemon is stopping.")
         future: Future[None] = Future()
-        self._orders.put((order, future))
+        self._commands.put((command, future))
         return future
 
     def _run(self) -> None:
@@ -49,6 +51,7 @@ class ControlThread:
             try:
                 self._source.start()
                 while not self._stopping:
+                    self._carry_out_one()
                     self._step()
             finally:
                 self._stopping = True
@@ -61,30 +64,26 @@ class ControlThread:
             self._wake()
 
     def _step(self) -> None:
-        obeyed = self._obey()
         tick = self._source.step()
         if tick is not None:
             self._hand_over(tick)
-        for future in obeyed:
-            future.set_result(None)
         if tick is None or (tick.block and tick.block.end >= self._end_sample):
             self._stopping = True
         elif self._source.can_wait:
             self.ticks.wait_for_room()
 
-    def _obey(self) -> "list[Future[None]]":
-        """At most one order a block, so that a flood of them cannot delay the loop."""
-        if self._orders.empty():
-            return []
-        order, future = self._orders.get()
-        if not future.set_running_or_notify_cancel():
-            return []
-        try:
-            order(self._source)
-        except OpmctlError as error:
-            future.set_exception(error)
-            return []
-        return [future]
+    def _carry_out_one(self) -> None:
+        """At most one command a block, so that a flood of them cannot delay the loop."""
+        if self._commands.empty():
+            return
+        command, future = self._commands.get()
+        if future.set_running_or_notify_cancel():
+            try:
+                self._hand_over(self._source.carry_out(command))
+            except Exception as error:  # noqa: BLE001 - a fault in a command must not end a scan
+                future.set_exception(error)
+            else:
+                future.set_result(None)
 
     def _hand_over(self, tick: Tick) -> None:
         self.ticks.put(tick)

@@ -3,18 +3,20 @@
 import bisect
 import time
 from collections.abc import Iterator
-from dataclasses import replace
 
 from opmctl.aliases import Json
 from opmctl.devices.pacing import Pacer
 from opmctl.errors import CommandRefused, InputError
-from opmctl.loop.source import Live, Tick
+from opmctl.loop.source import Tick
+from opmctl.messages import commands
 from opmctl.messages.channels import Block
-from opmctl.messages.events import Event
-from opmctl.nulling.controller import NullingStatus
+from opmctl.messages.events import AnyEvent, Bad, Gap, Mark, Seek
+from opmctl.messages.states import Action, Situation, State, require
+from opmctl.messages.status import PlaybackStatus
+from opmctl.nulling.controller import ControllerStatus
 from opmctl.recording.base import Recording
 
-_STATUS = NullingStatus("replay")
+_STATUS = ControllerStatus(Situation(State.REPLAY))
 _IDLE_S = 0.02
 
 
@@ -22,7 +24,7 @@ class Playback:
     """The stream's sample numbers count on through a seek or a loop, so that neither is a gap."""
 
     can_wait = True
-    rig = None
+    rig = timing = after_recording = None
 
     def __init__(self, recording: Recording, name: str, speed: float | None) -> None:
         """A `speed` of None is as fast as possible."""
@@ -35,14 +37,13 @@ class Playback:
         self._pacer = Pacer()
         self._position = 0  # in the file
         self._shift = 0  # from there to the stream
-        self._news: list[Event] = []
+        self._news: list[AnyEvent] = []
         # Trigger edges and saturation are found in the samples again, as they are when live.
-        self._marks = [event for event in recording.events if event.kind in ("mark", "bad")]
-        self._gaps = [event for event in recording.events if event.kind == "gap"]
+        self._marks = [event for event in recording.events if isinstance(event, Mark | Bad)]
+        self._gaps = [event for event in recording.events if isinstance(event, Gap)]
 
-    @property
-    def live(self) -> Live:
-        raise CommandRefused("A recording is being played back: there are no coils or sensors.")
+    def status(self) -> ControllerStatus:
+        return _STATUS
 
     def start(self) -> None:
         """There is no clock to start."""
@@ -54,7 +55,7 @@ class Playback:
         target = round(seconds * self.layout.sfreq)
         self._shift += self._position - target
         self._position = target
-        self._news.append(Event(target + self._shift, "seek", {"position_s": seconds}))
+        self._news.append(Seek(seconds, sample=target + self._shift))
 
     def step(self) -> Tick | None:
         if self._position >= self._recording.n_samples and not self.paused:
@@ -68,8 +69,23 @@ class Playback:
             time.sleep(_IDLE_S)
         else:
             block = self._next_block()
-        events, self._news = self._news, []
-        return Tick(block, events, _STATUS, self._status())
+        return self._tick(block)
+
+    def carry_out(self, command: commands.LoopCommand) -> Tick:
+        match command:
+            case commands.Play():
+                if command.position_s is not None:
+                    self.seek(command.position_s)  # first, as it alone can be refused
+                if command.speed is not None:
+                    self.speed = None if command.speed == "max" else command.speed
+                self.paused = self.paused if command.paused is None else command.paused
+                self.looping = self.looping if command.loop is None else command.loop
+            case commands.SetBad():
+                now = self._position + self._shift
+                self._news.append(Bad(command.channels, command.bad, sample=now))
+            case _:
+                require(Action.NULL, _STATUS.situation)  # the others are all refused alike
+        return self._tick(None)
 
     def wind_down(self) -> Iterator[Tick]:
         return iter(())
@@ -82,14 +98,14 @@ class Playback:
             if gap.sample > start:
                 stop = min(gap.sample, total)
                 break
-            start = max(start, gap.sample + gap.details["n_samples"])
+            start = max(start, gap.end)
         size = max(1, round(sfreq * min(0.02 * (self.speed or 5), 0.1)))
         self._position = stop = min(start + size, stop)
         first, last = (
             bisect.bisect_left(self._marks, n, key=lambda e: e.sample) for n in (before, stop)
         )
         marks = self._marks[first : None if stop == total else last]
-        self._news += [replace(mark, sample=mark.sample + self._shift) for mark in marks]
+        self._news += [mark.at(mark.sample + self._shift) for mark in marks]
         try:
             block = (
                 Block(start + self._shift, self._recording.read(start, stop))
@@ -104,11 +120,8 @@ class Playback:
             self._pacer = Pacer()
         return block
 
-    def _status(self) -> Json:
-        return {
-            "position_s": self._position / self.layout.sfreq,
-            "length_s": self._recording.n_samples / self.layout.sfreq,
-            "speed": self.speed or "max",
-            "paused": self.paused,
-            "loop": self.looping,
-        }
+    def _tick(self, block: Block | None) -> Tick:
+        events, self._news, sfreq = self._news, [], self.layout.sfreq
+        position, length = self._position / sfreq, self._recording.n_samples / sfreq
+        playback = PlaybackStatus(position, length, self.speed or "max", self.paused, self.looping)
+        return Tick(block, events, _STATUS, playback)

@@ -1,14 +1,16 @@
 """What the daemon serves: the live loop, or a recording played back."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
 from opmctl.aliases import Json
 from opmctl.loop.timing import LoopTiming
 from opmctl.messages.channels import Block, Layout
-from opmctl.messages.events import Event
-from opmctl.nulling.controller import Controller, NullingStatus
+from opmctl.messages.commands import LoopCommand
+from opmctl.messages.events import AnyEvent
+from opmctl.messages.status import Head, PlaybackStatus
+from opmctl.nulling.controller import ControllerStatus
 from opmctl.recording.fil import FileSet
 from opmctl.rig.schema import Rig
 
@@ -17,31 +19,17 @@ AfterRecording = Callable[[FileSet, int, int], None]
 
 @dataclass(frozen=True, eq=False)
 class Tick:
-    """The outcome of one pass of the loop."""
+    """The outcome of one pass of the loop, or of one command."""
 
     block: Block | None
-    events: list[Event]
-    nulling: NullingStatus
-    playback: Json | None = None  # the status of that name
-
-
-class Live(Protocol):
-    """A source with real or simulated hardware behind it."""
-
-    @property
-    def controller(self) -> Controller: ...
-
-    @property
-    def after_recording(self) -> AfterRecording | None: ...
-
-    @property
-    def timing(self) -> LoopTiming: ...
-
-    def set_gain(self, gain: float, names: Sequence[str]) -> None: ...
+    events: list[AnyEvent]
+    nulling: ControllerStatus
+    playback: PlaybackStatus | None = None
+    head: Head | None = None
 
 
 class Source(Protocol):
-    """The methods, and `live`, are for the control thread alone."""
+    """Once it has started, its methods are for the control thread alone."""
 
     @property
     def layout(self) -> Layout: ...
@@ -58,13 +46,20 @@ class Source(Protocol):
     def rig(self) -> Rig | None: ...
 
     @property
-    def live(self) -> Live:
-        """Raises `CommandRefused` if there is nothing to control."""
+    def timing(self) -> LoopTiming | None: ...
+
+    @property
+    def after_recording(self) -> AfterRecording | None: ...
+
+    def status(self) -> ControllerStatus: ...
 
     def start(self) -> None: ...
 
     def step(self) -> Tick | None:
         """None once there is no more."""
+
+    def carry_out(self, command: LoopCommand) -> Tick:
+        """Raises `CommandRefused` before it has changed anything, or else returns what changed."""
 
     def wind_down(self) -> Iterator[Tick]:
         """Leave the hardware safe. Must do so even if `step` has raised."""

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from opmctl.aliases import Json
+from opmctl.messages.status import Timing
 
 _KEPT = 2000  # the last ten seconds, at the usual period
 
@@ -29,14 +29,9 @@ class LoopTiming:
         self._seconds[self._count % _KEPT] = max(time.perf_counter() - self._arrived, 0)
         self._count += 1
 
-    def status(self) -> Json:
+    def status(self) -> Timing:
         ordered = np.sort(self._seconds[: max(min(self._count, _KEPT), 1)]) * 1000
-        ranks = {"median_ms": 0.5, "p99_ms": 0.99, "max_ms": 1}
-        figures = {
-            key: round(float(ordered[int(q * (len(ordered) - 1))]), 3) for key, q in ranks.items()
-        }
-        return {
-            "period_ms": round(1000 * self._period, 3),
-            **figures,
-            "late_blocks": int(self._late),
-        }
+        median, p99, most = (
+            round(float(ordered[int(share * (len(ordered) - 1))]), 3) for share in (0.5, 0.99, 1)
+        )
+        return Timing(round(1000 * self._period, 3), median, p99, most, int(self._late))

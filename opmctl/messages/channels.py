@@ -7,9 +7,6 @@ from opmctl.aliases import Array, Json, Vector
 
 ChannelKind = Literal["meg", "ref", "trigger", "coil", "other"]
 
-# A QuSpin output is linear enough to use up to here: 1.5 nT at the usual gain.
-USABLE_V = 4.05
-VOLTS_PER_TESLA = 2.7e9
 TRIGGER_THRESHOLD_V = 2.0
 SENSOR_LAG_S = 0.004  # a typical sensor's delay and filter together
 

@@ -6,9 +6,6 @@ from enum import StrEnum
 
 from opmctl.aliases import Array
 
-# QuSpin's names for its gain settings, and the true ratios.
-GAINS = {0.33: 1 / 3, 1.0: 1.0, 3.0: 3.0}
-
 
 class SensorAction(StrEnum):
     START = "start"  # harmless to one that is running; gives one that has failed another chance
@@ -30,7 +27,6 @@ class SensorState(StrEnum):
 @dataclass(frozen=True, eq=False)
 class SensorReport:
     states: tuple[SensorState, ...]  # one per sensor, in the rig's order
-    gains: tuple[float, ...]  # the setting that each sensor's output has now
     # Tesla that the on-board coils apply, one per sensor channel; NaN where nothing is new.
     applied: Array
     warmth: float = 1.0  # the share of laser and temperature locks that have been reached

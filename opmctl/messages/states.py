@@ -1,34 +1,154 @@
-"""The daemon's states and timing, in the operator's words."""
+"""The daemon's states, and the one table of which command is allowed when, and why not."""
 
-from opmctl.aliases import Json
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
 
-NULLED = ("hold", "track")
-RESTING = ("off", "hold", "track", "manual", "fault")
+from opmctl.errors import CommandRefused
+
+
+class State(StrEnum):
+    OFF = "off"
+    WARMING = "warming"
+    WAITING = "waiting"
+    CHECKING = "checking"
+    MEASURING = "measuring"
+    NULLING = "nulling"
+    ZEROING = "zeroing"
+    CALIBRATING = "calibrating"
+    VERIFYING = "verifying"
+    SHIFTING = "shifting"
+    SETTLING = "settling"
+    HOLD = "hold"
+    TRACK = "track"
+    STEADY = "steady"
+    MANUAL = "manual"
+    RAMPING = "ramping"
+    FAULT = "fault"
+    REPLAY = "replay"
+    UNKNOWN = "unknown"  # never sent: what a state of a later release is read as
+
+    @classmethod
+    def _missing_(cls, value: object) -> "State":
+        return cls.UNKNOWN
+
+    @property
+    def words(self) -> str:
+        return _WORDS[self]
+
+
+NULLED = (State.HOLD, State.TRACK)  # the room was nulled; status `nulled` says if it still is
+STEERED = (*NULLED, State.STEADY)
+TRACKING = (State.SETTLING, State.TRACK, State.STEADY)
+RESTING = (State.OFF, *STEERED, State.MANUAL, State.FAULT, State.REPLAY)
 
 _WORDS = {
-    "off": "Coils off",
-    "warming": "Warming the sensors up",
-    "waiting": "Waiting for the operator",
-    "checking": "Checking the stored calibration",
-    "measuring": "Measuring what each coil does",
-    "nulling": "Nulling the room",
-    "zeroing": "Zeroing the sensors",
-    "calibrating": "Calibrating the sensors",
-    "verifying": "Checking the references",
-    "shifting": "Applying the field map",
-    "settling": "Starting to track",
-    "hold": "Holding the currents",
-    "track": "Tracking drift",
-    "manual": "Coils set by hand",
-    "ramping": "Ramping the coils",
-    "fault": "Nulling failed",
-    "replay": "Playing a recording",
+    State.OFF: "Coils off",
+    State.WARMING: "Warming the sensors up",
+    State.WAITING: "Waiting for the operator",
+    State.CHECKING: "Checking the stored calibration",
+    State.MEASURING: "Measuring what each coil does",
+    State.NULLING: "Nulling the room",
+    State.ZEROING: "Zeroing the sensors",
+    State.CALIBRATING: "Calibrating the sensors",
+    State.VERIFYING: "Checking the references",
+    State.SHIFTING: "Applying the field map",
+    State.SETTLING: "Starting to track",
+    State.HOLD: "Holding the currents",
+    State.TRACK: "Tracking drift",
+    State.STEADY: "Tracking drift, but not nulled",
+    State.MANUAL: "Coils on, but not nulled",
+    State.RAMPING: "Ramping the coils",
+    State.FAULT: "Nulling failed",
+    State.REPLAY: "Playing a recording",
+    State.UNKNOWN: "Busy",
 }
 
 
-def in_words(state: str) -> str:
-    return _WORDS.get(state, state)  # a newer daemon may have more
+class Action(StrEnum):
+    """The commands that are not always allowed. Those of `null` go by their action."""
+
+    SENSORS_START = "sensors_start"
+    NULL = "start"
+    HOLD = "hold"
+    TRACK = "track"
+    OFF = "off"
+    ZERO = "zero"
+    GAIN = "gain"
+    CURRENTS = "currents"
+    PID = "pid"
+    MAP = "map"
+    CONFIRM = "confirm"
+    RECORD_START = "record_start"
+    RECORD_STOP = "record_stop"
+    PLAYBACK = "playback"
 
 
-def loop_line(timing: Json) -> str:
-    return "{median_ms:.2f} ms (99 %: {p99_ms:.2f}), {late_blocks} late".format(**timing)
+@dataclass(frozen=True)
+class Situation:
+    """All that decides whether a command is allowed."""
+
+    state: State
+    has_coils: bool = False
+    connected: bool = True  # samples are arriving, and the coils can be written
+    has_mode: bool = False  # it holds or tracks, or will when the present procedure has ended
+    has_matrix: bool = False  # there is a calibration of the coils, or one is being made
+    recording: bool = False
+
+
+class _Need(NamedTuple):
+    met: Callable[[Situation], bool]
+    reason: str  # its first sentence is short enough to stand beside a button
+
+
+_LIVE = _Need(
+    lambda s: s.state != State.REPLAY,
+    "This is a replay. A recording that is being played back has no coils or sensors.",
+)
+_REPLAY = _Need(lambda s: s.state == State.REPLAY, "This daemon is not playing a recording back.")
+_COILS = _Need(lambda s: s.has_coils, "This rig has no coils.")
+_REST = _Need(
+    lambda s: s.state in RESTING, 'Busy {state}. Wait, or stop it with "opmctl null off".'
+)
+_CONNECTED = _Need(lambda s: s.connected, "A device is not answering. Wait until it is back.")
+_MODE = _Need(lambda s: s.has_mode, 'Null the room first. Run "opmctl null start".')
+_NULLED = _Need(
+    lambda s: s.state in NULLED, "Null the room first. A map applies only while the room is nulled."
+)
+_MATRIX = _Need(lambda s: s.has_matrix, 'The coils are not measured. Run "opmctl null start".')
+_PROMPT = _Need(lambda s: s.state == State.WAITING, "Nothing is waiting to be confirmed.")
+_RECORDING = _Need(lambda s: s.recording, 'Not recording. Start with "opmctl record start".')
+_NOT_RECORDING = _Need(lambda s: not s.recording, "Already recording. Stop that first.")
+
+_NEEDS = {
+    Action.SENSORS_START: (_LIVE, _REST),
+    Action.NULL: (_LIVE, _REST, _CONNECTED),
+    Action.HOLD: (_LIVE, _COILS, _MODE),
+    Action.TRACK: (_LIVE, _COILS, _MODE, _MATRIX, _CONNECTED),
+    Action.OFF: (_LIVE,),
+    Action.ZERO: (_LIVE, _REST, _CONNECTED),
+    Action.GAIN: (_LIVE, _REST),
+    Action.CURRENTS: (_LIVE, _COILS, _REST, _CONNECTED),
+    Action.PID: (_LIVE, _COILS),
+    Action.MAP: (_LIVE, _COILS, _REST, _NULLED, _MATRIX, _CONNECTED),
+    Action.CONFIRM: (_LIVE, _PROMPT),
+    Action.RECORD_START: (_NOT_RECORDING,),
+    Action.RECORD_STOP: (_RECORDING,),
+    Action.PLAYBACK: (_REPLAY,),
+}
+
+
+def why_not(action: Action, situation: Situation) -> str | None:
+    unmet = (need.reason for need in _NEEDS[action] if not need.met(situation))
+    return next((reason.format(state=situation.state) for reason in unmet), None)
+
+
+def require(action: Action, situation: Situation) -> None:
+    if reason := why_not(action, situation):
+        raise CommandRefused(reason)
+
+
+def refusals(situation: Situation) -> dict[str, str]:
+    """For the status, which is how consoles and scripts read the table."""
+    return {str(action): reason for action in Action if (reason := why_not(action, situation))}

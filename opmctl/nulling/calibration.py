@@ -6,8 +6,9 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from opmctl.aliases import Array
+from opmctl.rig.coils import coil_model, coil_terms, own_terms
 from opmctl.rig.schema import Rig
-from opmctl.rig.wiring import coil_terms, reference_channels, reference_patterns
+from opmctl.rig.wiring import reference_channels
 from opmctl.textfiles.settings import Settings
 from opmctl.units import MILLI, NANO
 
@@ -63,6 +64,5 @@ class Calibration(Settings):
 
         What it seems to make of the other terms is mostly the references' gain errors.
         """
-        working = self.matrix.any(axis=1)
-        strengths = np.diag(np.linalg.pinv(reference_patterns(rig)[working]) @ self.matrix[working])
-        return coil_terms(rig, strengths)
+        made = coil_model(rig, self.matrix).terms_per_amp
+        return coil_terms(rig, (made * own_terms(rig)).sum(axis=0))

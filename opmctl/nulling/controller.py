@@ -1,41 +1,86 @@
-"""The state machine: which procedure runs, and what the operator's commands do to it."""
+"""The one owner of the state: which procedure runs, what it will end in, and what commands do."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+import logging
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+import msgspec
 import numpy as np
 
 from opmctl.aliases import Array
 from opmctl.errors import CommandRefused, suggest
+from opmctl.messages import events
 from opmctl.messages.journal import Journal
 from opmctl.messages.sensors import SensorReport, SensorState
-from opmctl.messages.states import RESTING
+from opmctl.messages.states import (
+    NULLED,
+    RESTING,
+    STEERED,
+    TRACKING,
+    Action,
+    Situation,
+    State,
+    require,
+)
+from opmctl.messages.status import AlarmName, Gains, Prompt
 from opmctl.nulling.calibration import Calibration
-from opmctl.nulling.procedures import null as procedures
-from opmctl.nulling.procedures.base import AFTER_WRITE, Bench, NullingFailed, Prompt, Stage, State
+from opmctl.nulling.control.allocation import Allocator
+from opmctl.nulling.control.gate import Gate
+from opmctl.nulling.estimate.field import FieldEstimate
+from opmctl.nulling.estimate.references import References
+from opmctl.nulling.estimate.sensors import SensorArray
+from opmctl.nulling.procedures import base
+from opmctl.nulling.procedures.base import Context, Enter, NullingFailed, Procedure
+from opmctl.nulling.procedures.null import give_up, is_large_move, null, ramp_to, shift
 from opmctl.nulling.procedures.track import track
-from opmctl.rig.schema import Mode, Rig, TrackGains
-from opmctl.units import MILLI, NANO
+from opmctl.nulling.procedures.verify import verify_coils
+from opmctl.nulling.procedures.zero import warm_up, zero
+from opmctl.rig.schema import Mode, Rig
+from opmctl.units import MILLI
 
-AT_REST = tuple(map(State, RESTING))
+log = logging.getLogger(__name__)
 
-# Beyond this a sensor's output may have folded back into range, so its own signal cannot tell.
-_BLINDING_CHANGE = 5 * NANO
+_NULLING_ALARMS = AlarmName.NULLING, AlarmName.COIL_LIMIT, AlarmName.UNSTABLE
+_UNSTEERED = State.OFF, State.MANUAL, State.FAULT
+
+# It returns False if it found that the room is not nulled.
+Task = Callable[[], Procedure[bool | None]]
 
 
 @dataclass(frozen=True, eq=False)
-class NullingStatus:
-    state: str
+class ControllerStatus:
+    situation: Situation
+    nulled: bool = False
     progress: float = 0.0
-    residuals: Array | None = None  # T or T/m in each coil's term; None while it cannot be known
+    residuals: Array | None = None  # T or T/m in each term; None while it cannot be known
     blinded: bool = False  # the field is far from what the scalp sensors were zeroed in
     sensors: tuple[SensorState, ...] = ()
     prompt: Prompt | None = None
-    gains: TrackGains | None = None
+    gains: Gains | None = None
+
+    @property
+    def state(self) -> State:
+        return self.situation.state
+
+
+@dataclass
+class _Plan:
+    """Every command that moves the coils replaces this whole, so nothing of the last lingers."""
+
+    task: Task | None  # None once it has ended
+    rest: State  # what it ends in
+    nulls: bool = False  # the task is what nulls the room, so `rest` is only a hope as yet
+    drift_only: bool = False  # nulling fell short, but left all that tracking needs
+    began_with: Array | None = None  # the currents to go back to, should the task fail
+    return_to: Array | None = None  # those to reach first, after a break
 
 
 class Controller:
-    """Sees only what the sensors say, and knows no time but the count of samples."""
+    """Sees only what the sensors say, and knows no time but the count of samples.
+
+    A command is checked, against the table of states and then for its arguments, before it changes
+    anything.
+    """
 
     def __init__(
         self,
@@ -47,150 +92,163 @@ class Controller:
         calibration: Calibration | None = None,
     ) -> None:
         """`limits` is the usable range of each sensor channel, in tesla."""
-        self._bench = bench = Bench(rig, sfreq, limits, journal)
-        self._sfreq = sfreq
-        self.roster, self.references = bench.roster, bench.references
-        self.roster.observe(report)
+        self._rig, self._sfreq, self._journal = rig, sfreq, journal
+        period = rig.block_size / sfreq
+        self.sensors = SensorArray(rig, journal, report)
+        self.references = References(rig, limits, report, period)
+        self._field, self._gate = FieldEstimate(rig, self.references), Gate(rig.coils, period)
+        self._context = Context(
+            rig, period, lambda: self._time, self._gate, self._field, self.sensors, journal
+        )
         if calibration:
-            bench.adopt(calibration)
+            self._field.adopt(calibration)
+            journal.note(events.Calibrated(calibration.model_dump(), measured=False))
+        self._matrix_checked = False  # on the coils, since this run began
+        self._connected = True
+        self._gains = Gains(**rig.nulling.track.model_dump())
+        self._time = self._progress = 0.0
+        self._moved_at = 0  # the sample at which the references' zeros or set-point last moved
         self._injection: Iterator[Array] = iter(())
-        self._mode: Mode | None = None  # what procedures end in; None until the room is nulled
-        self._procedure: Callable[[], Stage[None]] = self._switch_off
-        self._stage = self._switch_off()
-        self._unfinished: bool | None = None  # whether it has yielded AFTER_WRITE
+        self._injected = self._wanted = np.zeros(len(rig.coils))
+        self._state = State.OFF
+        self._prompt: Prompt | None = None
+        self._asked = False  # no block has been taken since the operator was last waited for
+        self._after_write = False
+        self._plan = self._switching_off()
+        self._procedure = self._carry_out(self._plan)
 
     @property
     def state(self) -> State:
-        return self._bench.state
+        return self._state
 
     @property
     def currents(self) -> Array:
-        return self._bench.gate.currents
+        return self._gate.currents
 
     @property
     def calibration(self) -> Calibration | None:
-        return self._bench.calibration
+        return self._field.calibration
 
     @property
-    def nulled(self) -> bool:
-        return self.state in (State.HOLD, State.TRACK)
+    def situation(self) -> Situation:
+        return Situation(
+            self._state,
+            has_coils=bool(self._rig.coils),
+            connected=self._connected,
+            has_mode=self._plan.rest in STEERED or self._plan.drift_only,
+            has_matrix=self.calibration is not None or self._plan.nulls,
+        )
+
+    def status(self) -> ControllerStatus:
+        known = self._connected and self._field.known
+        nulled = known and self._state in NULLED and self.references.watched
+        return ControllerStatus(
+            self.situation,
+            nulled and self._field.is_near(self.references.field),
+            self._progress,
+            self._field.error() if known else None,
+            known and self._state in _UNSTEERED and self.references.scalp_is_blinded(),
+            self.sensors.states,
+            self._prompt,
+            self._gains,
+        )
+
+    # What the loop calls.
 
     def step(self, tesla: Array, report: SensorReport | None, n_samples: int) -> Array:
         """From the newest block (references, n) of `n_samples` to the currents to write."""
-        bench = self._bench
-        bench.time += n_samples / self._sfreq
+        self._time += n_samples / self._sfreq
         if report is not None:
-            self.roster.observe(report)
-        if bench.rig.coils:
-            self.references.observe(tesla, report, bench.time)
-            bench.steer_by_usable()
-        self._unfinished = next(self._stage, None)
-        bench.injected = test = next(self._injection, None)
-        return bench.gate.admit(bench.wanted if test is None else bench.wanted + test)
+            self.sensors.observe(report)
+        if self._rig.coils:
+            self._field.observe(tesla, report, self._time)
+        self._asked = self._prompt is not None
+        self._advance()
+        self._injected = next(self._injection, np.zeros_like(self._wanted))
+        return self._gate.admit(self._wanted + self._injected)
 
     def finish_step(self) -> None:
         """The checks that bear only on later blocks. Call it once the coils have been written."""
-        if self._unfinished:
-            self._unfinished = next(self._stage, None)
-        self.roster.mark_bad(self.state in AT_REST, self.nulled)
-        self._bench.report_unusable()
+        if self._after_write:
+            self._advance()
+        self.sensors.mark_bad(self._state in RESTING, self._state in STEERED)
+        self._report_unusable()
         self.references.check_flatness()
 
     def ramp_step(self) -> Array:
         """One step towards zero current. It needs no readings, so it works when all else fails."""
-        self._bench.enter(State.RAMPING)
-        self._stage = self._bench.wait(0)
-        self._bench.wanted, self.references.field = np.zeros_like(self.currents), None
-        return self._bench.gate.admit(self._bench.wanted)
-
-    def status(self, known: bool = True) -> NullingStatus:
-        """Unless the field is `known`, as it is not while no samples come, it has no residuals."""
-        bench, references = self._bench, self.references
-        residuals, blinded = None, False
-        if known and bench.can_steer and references.field is not None:
-            residuals = bench.decoupler.as_terms(bench.error())
-            if self.state in (State.OFF, State.MANUAL, State.FAULT):
-                change = references.field - (
-                    0 if references.baseline is None else references.baseline
-                )
-                blinded = bool(np.abs(change * references.usable).max() > _BLINDING_CHANGE)
-        return NullingStatus(
-            self.state,
-            bench.progress,
-            residuals,
-            blinded,
-            self.roster.states,
-            bench.prompt,
-            bench.gains,
-        )
+        self._plan, self._procedure = _Plan(None, State.OFF), self._context.wait(0)
+        self._connected, self._prompt = False, None
+        self._enter(State.RAMPING)
+        return self._gate.admit(np.zeros_like(self.currents))
 
     def inherit(self, currents: Array, nulled: bool) -> None:
         """Take over the currents that an earlier run left flowing, and leave the sensors be."""
-        bench = self._bench
-        bench.gate.currents = currents
-        bench.journal.note("resumed", nulled=nulled)
-        if self._procedure != self._switch_off:
-            self.recover(currents, currents)  # nulling was asked for, and starts from these
+        self._gate.currents = currents
+        self._journal.note(events.Resumed(nulled))
+        if self._plan.nulls:  # as `serve --null` asks
+            self._plan.began_with = currents
+            self._run(self._plan)
         elif nulled:
-            self._mode = "hold"
             self.references.end_zeroing(np.zeros(len(self.references.names)))
-            self._run(self._rest)
+            self._run(_Plan(None, State.HOLD))
         else:
-            self._run(lambda: procedures.give_up(bench, currents, State.MANUAL))
+            self._run(_Plan(lambda: give_up(self._context, currents), State.MANUAL))
 
-    def recover(self, flowing: Array, written: Array) -> None:
-        """After a break in the samples, go back to `written`, and start the procedure afresh."""
-        procedure = self._procedure
+    def disconnect(self) -> None:
+        """No samples come, or the coils cannot be written, until `reconnect`."""
+        self._connected = False
 
-        def resume() -> Stage[None]:
-            yield from procedures.ramp_to(self._bench, written)
-            yield from procedure()
+    def reconnect(self, flowing: Array, written: Array) -> None:
+        """Go back to `written`, and start afresh a procedure that the break has spoilt."""
+        self._connected = True
+        # Zeroing in the vendor's program may itself be what broke the stream.
+        if self._asked and (flowing == written).all():
+            return
+        self._gate.currents, plan = flowing, self._plan
+        if plan.return_to is None and plan.rest != State.OFF:
+            plan.return_to = written
+        self._run(plan)
 
-        self._bench.gate.currents = flowing
-        self._run(resume)
-        self._procedure = procedure
+    # Commands.
 
     def start(self, mode: Mode | None = None, recalibrate: bool = False) -> None:
         """Null, then zero and calibrate the sensors. With no coils, only the latter."""
-        if not self._bench.rig.coils:
+        require(Action.NULL, self.situation)
+        if not self._rig.coils:
             return self.zero()
-        self.require_rest()
-        self._mode = mode or self._bench.rig.nulling.mode
         self._clear_alarms()
-        self._run_then_rest(lambda: procedures.null(self._bench, recalibrate))
+        rest = State(mode or self._rig.nulling.mode)
+        self._run(_Plan(lambda: null(self._context, recalibrate), rest, nulls=True))
 
     def zero(self) -> None:
         """Zero and calibrate the sensors in the field as it is, then carry on as before."""
-        self.require_rest()
-        self._run_then_rest(lambda: procedures.zero(self._bench))
+        require(Action.ZERO, self.situation)
+        self._run(self._then_as_before(lambda: zero(self._context)))
 
     def start_sensors(self) -> None:
-        self.require_rest()
-        self._run_then_rest(lambda: procedures.warm_up(self._bench))
+        require(Action.SENSORS_START, self.situation)
+        self._run(self._then_as_before(lambda: warm_up(self._context)))
 
     def set_mode(self, mode: Mode) -> None:
-        """While nulling is under way, this chooses what it ends in."""
-        self._require_coils()
-        resting = self.state in AT_REST
-        if self._mode is None or (resting and mode == "track" and not self._bench.calibration):
-            raise CommandRefused('The room is not nulled. Run "opmctl null start" first.')
-        self._mode = mode
-        if (resting and self.state != mode) or (self.state == State.SETTLING and mode == "hold"):
-            self._run(self._rest)
+        """While a procedure is under way, this chooses what it ends in."""
+        require(Action(mode), self.situation)
+        plan, before = self._plan, self._plan.rest
+        plan.rest = self._rest_for(State(mode), plan.drift_only)
+        if plan.rest != before and self._state in (*RESTING, State.SETTLING):
+            self._run(plan)
 
     def off(self) -> None:
-        self._mode = None
-        if self.state != State.OFF:
+        require(Action.OFF, self.situation)
+        if self._state != State.OFF:
             self._clear_alarms()
-            self._run(self._switch_off)
+            self._run(self._switching_off())
 
     def set_currents(self, milliamps: Mapping[str, float]) -> None:
         """The coils that are not named hold. Too high a current is refused, not trimmed."""
-        self._require_coils()
-        self.require_rest()
-        bench = self._bench
-        coils = {coil.name: (index, coil) for index, coil in enumerate(bench.rig.coils)}
-        target = (bench.wanted if self.state == State.MANUAL else self.currents).copy()
+        require(Action.CURRENTS, self.situation)
+        coils = {coil.name: (index, coil) for index, coil in enumerate(self._rig.coils)}
+        target = (self._wanted if self._state == State.MANUAL else self.currents).copy()
         for name, value in milliamps.items():
             if name not in coils:
                 raise CommandRefused(f'There is no coil "{name}". {suggest(name, coils)}')
@@ -199,92 +257,189 @@ class Controller:
                 raise CommandRefused(f"{name} takes at most {coil.limit_mA:g} mA, not {value:g}.")
             target[index] = value * MILLI
 
-        def move() -> Stage[None]:
-            bench.enter(State.MANUAL)
-            yield from bench.reach(target)
+        def move() -> Procedure[None]:
+            yield Enter(None)
+            yield from self._context.reach(target)
 
-        bench.journal.note("setting", coil_mA=dict(milliamps))
-        self._run(move)
+        self._journal.note(events.Setting(coil_mA=dict(milliamps)))
+        self._run(_Plan(move, State.MANUAL))
 
     def set_gains(self, changes: Mapping[str, float]) -> None:
-        self._require_coils()
-        self._bench.gains = self._bench.gains.model_copy(update=changes)
-        self._bench.journal.note("setting", pid=self._bench.gains.model_dump())
-        if self.state == State.TRACK:
-            self._run(self._rest)
+        require(Action.PID, self.situation)
+        self._gains = msgspec.structs.replace(self._gains, **changes)
+        self._journal.note(events.Setting(pid=self._gains))
+        if self._state in TRACKING:
+            self._run(self._plan)
 
     def apply_map(self, change: Array, references: Array, since: int) -> None:
         """Add `change` to the currents that made the references read `references`."""
-        bench, baseline = self._bench, self.references.baseline
-        if not self.nulled or baseline is None or not bench.can_steer:
-            raise CommandRefused("A map can be applied only while the room is nulled.")
-        if since < bench.changed_at:
+        require(Action.MAP, self.situation)
+        field, baseline = self._field, self.references.baseline
+        if baseline is None or not field.known:
+            raise CommandRefused("Too few references are working to apply a map.")
+        if since < self._moved_at:
             raise CommandRefused(
                 "The sensors were zeroed, or a map applied, since then. Map it again."
             )
-        bench.set_point = bench.decoupler.error(baseline + references) + change
-        bench.changed_at = bench.journal.sample
-        bench.journal.note("map", change_mA=(change / MILLI).tolist())
-        currents = bench.gate.within_limits(self.currents - bench.error())
-        self._run_then_rest(lambda: procedures.shift(bench, currents))
+        set_point = field.terms_in(baseline + references) + field.model.terms_per_amp @ change
+        move = set_point - field.set_point - field.error()
+        target = Allocator(field.model, self._gate.limits).allocate(self.currents, move).currents
+
+        def apply() -> Procedure[bool | None]:
+            if is_large_move(self._context, target) and not (yield from self._matrix_holds()):
+                return None
+            field.set_point = set_point
+            self._journal.note(events.MapApplied((change / MILLI).tolist()))
+            return (yield from shift(self._context, target))
+
+        self._run(self._then_as_before(apply))
+
+    def confirm(self, nanotesla: Mapping[str, float]) -> None:
+        """The operator has done what the prompt asked."""
+        require(Action.CONFIRM, self.situation)
+        assert self._prompt is not None
+        if nanotesla and set(nanotesla) != set(self._prompt.channels):
+            wanted = ", ".join(self._prompt.channels)
+            raise CommandRefused(
+                f"Give a reading for each of {wanted}, or none." if wanted else "Give no readings."
+            )
+        self._prompt = None
+        self._advance_now(nanotesla)
+
+    def mark(self, channels: Sequence[str], bad: bool) -> None:
+        """The operator's own marks. A reference that is marked bad is not steered by."""
+        self.references.bar("marked bad", self.sensors.mark(channels, bad))
 
     def inject(self, currents: Array) -> None:
         """Add one row of (blocks, coils) to the currents in each of the next blocks, as a test."""
         self._injection = iter(currents)
 
-    def confirm(self, nanotesla: Mapping[str, float]) -> None:
-        """The operator has done what the prompt asked."""
-        self._bench.answer(nanotesla)
+    # Running procedures.
 
-    def leave_out(self, channels: Collection[str]) -> None:
-        self.roster.marked_by_operator = channels
-        self.references.bar("marked bad", channels)
+    def _switching_off(self) -> _Plan:
+        return _Plan(lambda: give_up(self._context, np.zeros_like(self.currents)), State.OFF)
 
-    def require_rest(self) -> None:
-        if self.state not in AT_REST:
-            raise CommandRefused(f'Busy {self.state}. Wait, or stop it with "opmctl null off".')
+    def _then_as_before(self, task: Task) -> _Plan:
+        rest = self._plan.rest if self._plan.rest in STEERED else self._unsteered()
+        return _Plan(task, rest, drift_only=self._plan.drift_only)
 
-    def _require_coils(self) -> None:
-        if not self._bench.rig.coils:
-            raise CommandRefused(f"The rig {self._bench.rig.name} has no coils.")
+    def _rest_for(self, mode: State, drift_only: bool) -> State:
+        if not drift_only:
+            return mode
+        return State.STEADY if mode == State.TRACK else self._unsteered()
 
-    def _run(self, procedure: Callable[[], Stage[None]]) -> None:
-        self._bench.wanted, self._bench.prompt = self.currents, None
-        self._procedure = procedure
-        self._stage = self._guarded(procedure())
-        # So that the reply to a command already shows the new state.
-        if next(self._stage, None) is AFTER_WRITE:
-            next(self._stage, None)
+    def _unsteered(self) -> State:
+        return State.MANUAL if self.currents.any() else State.OFF
 
-    def _run_then_rest(self, procedure: Callable[[], Stage[None]]) -> None:
-        def both() -> Stage[None]:
-            yield from procedure()
-            yield from self._rest()
+    def _run(self, plan: _Plan) -> None:
+        if plan.began_with is None:
+            plan.began_with = self.currents
+        self._plan, self._procedure = plan, self._carry_out(plan)
+        self._wanted, self._prompt, self._asked = self.currents, None, False
+        self._advance_now()
 
-        self._run(both)
+    def _carry_out(self, plan: _Plan) -> Procedure[None]:
+        if plan.return_to is not None:
+            yield from ramp_to(self._context, plan.return_to)
+            plan.return_to = None
+        if plan.task:
+            if (yield from plan.task()) is False and plan.rest in NULLED:
+                self._give_up_null(plan)
+            plan.task, plan.nulls = None, False
+        if plan.rest in TRACKING and not (yield from self._matrix_holds()):
+            plan.rest = State.HOLD
+        if plan.rest in TRACKING:
+            # After a procedure, a scan should not begin until the drift during it is taken out.
+            settling = self._state not in RESTING and self._field.known
+            yield Enter(State.SETTLING if settling else None)
+            yield from track(self._context, self._gains, lambda: self.currents - self._injected)
+            plan.rest = self._rest_for(State.HOLD, plan.drift_only)
+        yield Enter(None)
 
-    def _guarded(self, stage: Stage[None]) -> Stage[None]:
-        before = self.currents
+    def _matrix_holds(self) -> Procedure[bool]:
+        """A stored matrix is tried on the coils before anything is steered by it."""
+        if not self._matrix_checked:
+            assert self.calibration is not None
+            self._journal.clear(AlarmName.NULLING)
+            if problem := (yield from verify_coils(self._context, self.calibration)):
+                mend = 'The coils are held. Run "opmctl null start".'
+                self._journal.alarm(AlarmName.NULLING, f"{problem} {mend}")
+        return self._matrix_checked
+
+    def _give_up_null(self, plan: _Plan) -> None:
+        plan.drift_only = plan.nulls
+        plan.rest = self._rest_for(plan.rest, True) if plan.nulls else self._unsteered()
+        if not (plan.nulls and self._journal.alarms.keys() & set(_NULLING_ALARMS)):
+            message = 'The references do not show the room nulled. Run "opmctl null start".'
+            self._journal.alarm(AlarmName.NULLING, message)
+
+    def _advance_now(self, answer: Mapping[str, float] | None = None) -> None:
+        """Between two blocks, so that the reply to a command already shows the new state."""
+        self._advance(answer)
+        if self._after_write:
+            self._advance()
+
+    def _advance(self, answer: Mapping[str, float] | None = None) -> None:
+        """Carry out the procedure's requests until it waits."""
+        self._after_write = False
         try:
-            yield from stage
+            while not (self._prompt or self._after_write):
+                request, answer = self._procedure.send(answer), None
+                if request is None:
+                    return
+                self._grant(request)
+        except StopIteration:
+            return
         except NullingFailed as failure:
-            self._mode = None
-            self._bench.journal.alarm("nulling", str(failure))
-            self._procedure = lambda: procedures.give_up(self._bench, before, State.FAULT)
-            yield from self._procedure()
+            self._journal.alarm(AlarmName.NULLING, str(failure))
+            before = self.currents if self._plan.began_with is None else self._plan.began_with
+            self._run(_Plan(lambda: give_up(self._context, before), State.FAULT))
+        except Exception as error:  # a fault of ours must not end someone's scan
+            log.exception("A procedure failed in the state %s.", self._state)
+            message = f"A fault in opmctl: {error!r}. The coils are held. Please report it."
+            self._journal.alarm(AlarmName.NULLING, message)
+            self._run(_Plan(None, State.FAULT))
 
-    def _rest(self) -> Stage[None]:
-        self._procedure = self._rest
-        if self._mode == "track":
-            yield from track(self._bench)
-            self._mode = "hold"
-        self._bench.enter(
-            State.HOLD if self._mode else State.MANUAL if self.currents.any() else State.OFF
+    def _grant(self, request: base.Request) -> None:
+        match request:
+            case base.Drive(currents):
+                self._wanted = currents
+            case base.AfterWrite():
+                self._after_write = True
+            case base.Enter(state):
+                assert state not in RESTING, "only the plan says where it rests"
+                self._enter(state or self._plan.rest)
+            case base.Progress(share):
+                self._progress = share
+            case base.Ask(prompt):
+                self._enter(State.WAITING)
+                self._prompt, self._asked = prompt, True
+                self._journal.note(events.Prompted(prompt.text, prompt.channels))
+            case base.Adopt(calibration, store):
+                self._field.adopt(calibration)
+                self._matrix_checked = calibration is not None
+                if calibration and store:
+                    self._journal.note(events.Calibrated(calibration.model_dump(), measured=True))
+
+    def _enter(self, state: State) -> None:
+        self._progress = 0.0
+        if state in (State.ZEROING, State.SHIFTING):
+            self._moved_at = self._journal.sample
+        if state != self._state:
+            self._state = state
+            self._journal.note(events.StateChange(state))
+
+    def _report_unusable(self) -> None:
+        if self._state not in STEERED or self.references.usable.all():
+            return self._journal.clear(AlarmName.REFERENCES)
+        outcome = (
+            "The others suffice."
+            if self._field.sufficient
+            else 'Too few are left, so the coils are held. If it stays so, run "opmctl null start".'
         )
-
-    def _switch_off(self) -> Stage[None]:
-        return procedures.give_up(self._bench, np.zeros_like(self.currents), State.OFF)
+        dropped = self.references.describe_unusable()
+        self._journal.alarm(AlarmName.REFERENCES, f"References dropped: {dropped}. {outcome}")
 
     def _clear_alarms(self) -> None:
-        for name in ("nulling", "coil_limit", "unstable"):
-            self._bench.journal.clear(name)
+        for name in _NULLING_ALARMS:
+            self._journal.clear(name)

@@ -8,7 +8,7 @@ from opmctl.aliases import Array
 from opmctl.errors import InputError
 from opmctl.fields.frames import LengthUnit
 from opmctl.messages.channels import Block, Layout
-from opmctl.messages.events import Event
+from opmctl.messages.events import AnyEvent, Bad, bad_after
 
 MAX_CHANNELS = 20_000
 _CHUNK_VALUES = 2**19
@@ -32,7 +32,7 @@ class Recording(Protocol):
     def n_samples(self) -> int: ...
 
     @property
-    def events(self) -> list[Event]:
+    def events(self) -> list[AnyEvent]:
         """In order. Channels that the file marks bad are a `bad` event."""
 
     def read(self, start: int, stop: int) -> Array:
@@ -56,17 +56,11 @@ def chunks(recording: Recording, progress: Progress | None = None) -> Iterator[B
 
 def bad_channels(recording: Recording) -> set[str]:
     """As things stood at the end."""
-    bad: set[str] = set()
-    for event in recording.events:
-        if event.kind == "bad":
-            (bad.update if event.details["bad"] else bad.difference_update)(
-                event.details["channels"]
-            )
-    return bad & {channel.name for channel in recording.layout.channels}
+    return {channel.name for channel in recording.layout.channels} & bad_after(recording.events)
 
 
-def marked_bad(names: list[str]) -> list[Event]:
-    return [Event(0, "bad", {"channels": names, "bad": True})] if names else []
+def marked_bad(names: list[str]) -> list[AnyEvent]:
+    return [Bad(names, True)] if names else []
 
 
 def require_sane(source: object, n_channels: int, sfreq: float) -> None:

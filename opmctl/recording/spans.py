@@ -3,6 +3,8 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 
+from opmctl.messages.events import Gap, SaturationEnd, SaturationStart, StateChange
+from opmctl.messages.states import State
 from opmctl.recording.base import Recording
 
 
@@ -15,8 +17,8 @@ class Span:
 
 def gaps(recording: Recording) -> list[Span]:
     end = recording.n_samples
-    listed = [event for event in recording.events if event.kind == "gap" and event.sample < end]
-    return [Span(e.sample, min(e.sample + e.details["n_samples"], end)) for e in listed]
+    listed = [event for event in recording.events if isinstance(event, Gap) and event.sample < end]
+    return [Span(gap.sample, min(gap.end, end)) for gap in listed]
 
 
 def saturation(recording: Recording) -> list[Span]:
@@ -25,14 +27,11 @@ def saturation(recording: Recording) -> list[Span]:
     began: dict[str, int] = {}
     spans: dict[tuple[int, int], list[str]] = {}
     for event in recording.events:
-        for name in (
-            names.intersection(event.details.get("channels", ()))
-            if event.kind.startswith("saturation_")
-            else ()
-        ):
-            if event.kind == "saturation_start":
+        if isinstance(event, SaturationStart):
+            for name in names.intersection(event.channels):
                 began.setdefault(name, event.sample)
-            elif name in began:
+        elif isinstance(event, SaturationEnd):
+            for name in began.keys() & event.channels:
                 spans.setdefault((began.pop(name), event.sample), []).append(name)
     for name, start in began.items():
         spans.setdefault((start, recording.n_samples), []).append(name)
@@ -43,12 +42,12 @@ def saturation(recording: Recording) -> list[Span]:
     ]
 
 
-def longest_in_states(recording: Recording, states: Collection[str]) -> Span | None:
+def longest_in_states(recording: Recording, states: Collection[State]) -> Span | None:
     """The whole of it, if it has no states at all."""
-    changes = [event for event in recording.events if event.kind == "state"]
+    changes = [event for event in recording.events if isinstance(event, StateChange)]
     spans, start = [], None if changes else 0
     for event in changes:
-        if event.details["state"] in states:
+        if event.state in states:
             start = event.sample if start is None else start
         elif start is not None:
             spans.append(Span(start, min(event.sample, recording.n_samples)))

@@ -11,7 +11,6 @@ import json
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import replace
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -21,7 +20,7 @@ import numpy as np
 from opmctl.aliases import Array, Json
 from opmctl.errors import InputError
 from opmctl.messages.channels import Block, Layout
-from opmctl.messages.events import Event
+from opmctl.messages.events import AnyEvent, Bad, Calibrated, Gap, bad_after
 from opmctl.recording import fil
 from opmctl.recording.manifest import Label, Manifest
 from opmctl.recording.sidecar_writer import SidecarWriter
@@ -66,7 +65,7 @@ class Writer:
         self._first = first_sample
         self._scale = 1 / fil.si_per_stored_unit(layout)
         self._last: Array = np.zeros((len(layout.channels), 1))
-        self._bad: set[str] = set()
+        self._bad = frozenset[str]()
         self._checksum = hashlib.sha256()
         self.filled: set[int] = set()  # where the gaps that it has filled begin
         self.n_samples = 0
@@ -95,19 +94,18 @@ class Writer:
         missing = sample - self._first - self.n_samples
         if missing > 0:
             self.filled.add(sample - missing)
-            self.add_event(Event(sample - missing, "gap", {"n_samples": missing}))
+            self.add_event(Gap(missing, sample=sample - missing))
             for done in range(0, missing, _FILL_SAMPLES):
                 self._append(np.repeat(self._last, min(_FILL_SAMPLES, missing - done), axis=1))
 
-    def add_event(self, event: Event) -> None:
-        event = replace(event, sample=max(event.sample - self._first, 0))
+    def add_event(self, event: AnyEvent) -> None:
+        event = event.at(max(event.sample - self._first, 0))
         line = json.dumps(event.to_json(), ensure_ascii=False) + "\n"
         self._sidecars.append_event(line.encode("utf-8", "backslashreplace"))
-        if event.kind == "calibration":
-            self._sidecars.replace("calibration.json", json_text(event.details["calibration"]))
-        elif event.kind == "bad":
-            change = self._bad.update if event.details["bad"] else self._bad.difference_update
-            change(event.details["channels"])
+        if isinstance(event, Calibrated):
+            self._sidecars.replace("calibration.json", json_text(event.calibration))
+        elif isinstance(event, Bad):
+            self._bad = bad_after([event], self._bad)
             self._sidecars.replace(
                 "channels.tsv", fil.channels_tsv(self._manifest.layout, self._bad)
             )

@@ -22,6 +22,7 @@ _MAX_SKEW_DEG = 15
 
 def find_problems(rig: Rig) -> list[str]:
     return [
+        *_missing(rig),
         *_repeats(rig),
         *module_problems(rig),
         *_rate(rig),
@@ -30,6 +31,18 @@ def find_problems(rig: Rig) -> list[str]:
         *_serial(rig),
         *_pairs(rig),
     ]
+
+
+def _reads_ni(rig: Rig) -> bool:
+    """Another backend may describe its own channels, and has its own names and limits."""
+    return rig.daq.backend.casefold() == "ni"
+
+
+def _missing(rig: Rig) -> Iterator[str]:
+    if _reads_ni(rig) and "rate_Hz" not in rig.daq.model_fields_set:
+        yield 'daq: the key "rate_Hz" is missing. Add it.'
+    if _reads_ni(rig) and not rig.sensors:
+        yield 'the key "sensors" is missing. Add at least one [[sensors]].'
 
 
 def _repeats(rig: Rig) -> Iterator[str]:
@@ -42,7 +55,7 @@ def _repeats(rig: Rig) -> Iterator[str]:
                 "Move one of them to a free channel."
             )
         first_user.setdefault(terminal_key(terminal), name)
-        if re.search(r"[:,]", terminal):
+        if re.search(r"[:,]", terminal) and (_reads_ni(rig) or (name, terminal) in outputs(rig)):
             yield f'"{name}" is wired to "{terminal}". Name one channel, not a range or a list.'
     sensors = _repeated(sensor.name for sensor in rig.sensors)
     for name in sensors or _repeated(
@@ -51,9 +64,6 @@ def _repeats(rig: Rig) -> Iterator[str]:
         yield f'the name "{name}" is used twice. Rename one of them.'
     for slot in _repeated(sensor.slot for sensor in rig.sensors if sensor.slot):
         yield f'two sensors are in the slot "{slot}". Correct one of them.'
-    for term in _repeated(coil.term for coil in rig.coils):
-        names = " and ".join(f'"{coil.name}"' for coil in rig.coils if coil.term == term)
-        yield f"the coils {names} have the same term, {term}. Give each term to one coil."
 
 
 def _repeated(names: Iterable[str]) -> list[str]:
@@ -62,7 +72,10 @@ def _repeated(names: Iterable[str]) -> list[str]:
 
 def _rate(rig: Rig) -> Iterator[str]:
     rate = rig.daq.rate_Hz
-    if not MIN_RATE_HZ <= rate <= MAX_RATE_HZ:
+    if "rate_Hz" not in rig.daq.model_fields_set:
+        return
+    least = MIN_RATE_HZ if _reads_ni(rig) or rig.coils else 10
+    if not least <= rate <= MAX_RATE_HZ:
         yield (
             f"daq > rate_Hz: {rate:g} is impossible. Use from {MIN_RATE_HZ} (twice the sensors' "
             f"bandwidth) to {MAX_RATE_HZ}; 1200 and 6000 are usual."
@@ -71,6 +84,8 @@ def _rate(rig: Rig) -> Iterator[str]:
     if rate * len(inputs(rig)) > MAX_SAMPLES_PER_S:
         most = MAX_SAMPLES_PER_S // len(inputs(rig))
         yield f"daq > rate_Hz: {rate:g} is too much for so many channels. Use at most {most}."
+    if not _reads_ni(rig):
+        return
     modules: dict[str, list[str]] = {}  # as spelt: counting them as one would refuse older files
     for wire in inputs(rig):
         if not wire.digital:
@@ -145,6 +160,6 @@ def _serial(rig: Rig) -> Iterator[str]:
 
 def _pairs(rig: Rig) -> Iterator[str]:
     names = [channel.name for channel in sensor_channels(rig)]
-    for pair in rig.gradiometers:
+    for pair in rig.gradiometers if names else ():  # or else once the source has named them
         for name in (name for name in (pair.plus, pair.minus) if name not in names):
             yield f'gradiometers "{pair.name}": no channel is "{name}". {suggest(name, names)}'

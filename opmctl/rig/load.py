@@ -1,5 +1,6 @@
 """From a rig file to a checked rig that needs no other file, and back."""
 
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,10 @@ from opmctl.textfiles.settings import problems_in, read_toml, refuse_newer, vali
 from opmctl.units import MILLI
 
 
-def load_rig(name_or_path: str | Path) -> Rig:
+def load_rig(
+    name_or_path: str | Path, more: Callable[[Rig], Iterable[str]] = lambda rig: ()
+) -> Rig:
+    """`more` finds the problems that only a driver can."""
     path = locate("rig", name_or_path)
     content = read_toml(path)
     refuse_newer(content, FORMAT_VERSION, path)
@@ -27,7 +31,7 @@ def load_rig(name_or_path: str | Path) -> Rig:
         for sensor in rig.sensors
     ]
     rig = rig.model_copy(update={"sensors": sensors})
-    return _checked(_place_sensors(rig, path), path)
+    return checked(_place_sensors(rig, path), path, more)
 
 
 def rig_as_toml(rig: Rig) -> str:
@@ -35,6 +39,8 @@ def rig_as_toml(rig: Rig) -> str:
     content = rig.model_dump(exclude_none=True)
     if not rig.daq.modules:
         del content["daq"]["modules"]  # so that a release without that key can read the file
+    if not rig.daq.rate_Hz:
+        del content["daq"]["rate_Hz"]
     return tomli_w.dumps(content)
 
 
@@ -61,11 +67,11 @@ def with_helmet(rig: Rig, table: Path, units: LengthUnit | None = None) -> Rig:
     references = [sensor for sensor in rig.sensors if sensor.role == "reference"]
     sensors = [validate(Sensor, sensor, table) for sensor in scalp] + references
     rig = rig.model_copy(update={"sensors": sensors, "gradiometers": []})
-    return _checked(without_idle_settings(rig), table)
+    return checked(without_idle_settings(rig), table)
 
 
-def _checked(rig: Rig, source: Path) -> Rig:
-    if problems := find_problems(rig):
+def checked(rig: Rig, source: object, more: Callable[[Rig], Iterable[str]] = lambda rig: ()) -> Rig:
+    if problems := [*find_problems(rig), *more(rig)]:
         raise problems_in(source, problems)
     return rig
 
@@ -78,6 +84,8 @@ def _place_sensors(rig: Rig, path: Path) -> Rig:
                 problem = f'sensors "{sensor.name}" has a slot, but there is no [helmet] table.'
                 raise problems_in(path, [f"{problem} Add one, or remove the slot."])
         return rig
+    if not rig.sensors:
+        raise problems_in(path, ["[helmet] places only sensors that are listed. Add [[sensors]]."])
     table = read_helmet(path.parent / rig.helmet.table, rig.helmet.units, "units under [helmet]")
     slots = {slot.name.casefold(): slot for slot in table}
     sensors, problems = [], []

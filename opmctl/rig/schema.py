@@ -7,8 +7,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from opmctl.fields.frames import LengthUnit
 from opmctl.fields.terms import Term, is_gradient
-from opmctl.messages.channels import TRIGGER_THRESHOLD_V, VOLTS_PER_TESLA
-from opmctl.messages.sensors import GAINS
+from opmctl.messages.channels import TRIGGER_THRESHOLD_V
 from opmctl.rig.terminals import module_entry_key, module_key
 from opmctl.textfiles.settings import Settings
 from opmctl.textfiles.text import name_problem
@@ -24,12 +23,6 @@ def _usable_name(name: str) -> str:
     return name
 
 
-def _known_gain(gain: float) -> float:
-    if gain not in GAINS:
-        raise ValueError("should be 0.33, 1 or 3, as set on the sensor")
-    return gain
-
-
 def _has_length(vector: list[float]) -> list[float]:
     if math.hypot(*vector) < 1e-6:
         raise ValueError("a direction cannot be all zeros")
@@ -38,7 +31,6 @@ def _has_length(vector: list[float]) -> list[float]:
 
 Name = Annotated[str, AfterValidator(_usable_name)]
 Terminal = Annotated[str, AfterValidator(str.strip), Field(min_length=1)]
-Gain = Annotated[float, AfterValidator(_known_gain)]
 Generation = Annotated[int, Field(ge=1, le=3)]
 Positive = Annotated[float, Field(ge=1e-6, le=1e6)]
 NonNegative = Annotated[float, Field(ge=0, le=1e6)]
@@ -47,6 +39,7 @@ Triple = Annotated[
 ]
 AxisLabel = Literal["X", "Y", "Z"]
 Mode = Literal["hold", "track"]
+Options = dict[str, str | int | float | bool]
 TerminalMode = Literal["rse", "nrse", "differential", "pseudo-differential"]
 
 
@@ -67,7 +60,9 @@ class ModuleSettings(Settings):
 
 class Daq(Settings):
     backend: str = "ni"
-    rate_Hz: float
+    output_backend: str | None = None
+    sensor_control: str | None = None
+    rate_Hz: float = 0.0  # which leaves it to the sample source
     block_ms: Annotated[float, Field(ge=1, le=100)] = 5.0
     terminal_mode: TerminalMode = "rse"
     sensor_range_V: Positive = 5.0
@@ -77,7 +72,7 @@ class Daq(Settings):
     module_limit_kS_per_s: Positive = 250.0
     mains_Hz: Annotated[float, Field(ge=10, le=400)] = 50.0
     watchdog_s: Annotated[float, Field(ge=0, le=100)] = 10.0
-    options: dict[str, str | int | float | bool] = Field(default_factory=dict)
+    options: Options = Field(default_factory=dict)
     modules: dict[str, ModuleSettings] = Field(default_factory=dict)
 
     def of(self, terminal: str) -> Self:
@@ -101,7 +96,7 @@ class Axis(Settings):
 
 class SensorDefaults(Settings):
     generation: Generation = 1
-    gain: Gain = 1.0
+    gain: float = 1.0  # the sensors' driver checks it
     warm_up_s: Positive = 600.0
 
 
@@ -112,10 +107,6 @@ class Sensor(SensorDefaults):
     slot: str | None = None
     position_mm: Triple | None = None
     axes: Annotated[dict[AxisLabel, Axis], Field(min_length=1)]
-
-    @property
-    def volts_per_tesla(self) -> float:
-        return VOLTS_PER_TESLA * GAINS[self.gain]
 
     @property
     def placed(self) -> bool:
@@ -202,6 +193,11 @@ class Cleaning(Settings):
     linearise: bool = False
 
 
+class Tracker(Settings):
+    kind: str
+    options: Options = Field(default_factory=dict)
+
+
 class Rig(Settings):
     format_version: Annotated[int, Field(ge=1)] = FORMAT_VERSION
     name: Name
@@ -209,10 +205,11 @@ class Rig(Settings):
     daq: Daq
     sensor_defaults: SensorDefaults = SensorDefaults()
     helmet: Helmet | None = None
-    sensors: Annotated[list[Sensor], Field(min_length=1, max_length=MAX_SENSORS)]
+    sensors: list[Sensor] = Field(default_factory=list, max_length=MAX_SENSORS)
     triggers: list[Trigger] = Field(default_factory=list, max_length=256)
     coils: list[Coil] = Field(default_factory=list)
     gradiometers: list[Gradiometer] = Field(default_factory=list)
+    tracker: Tracker | None = None
     nulling: Nulling = Nulling()
     cleaning: Cleaning = Cleaning()
 

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from opmctl.aliases import Array, Vector
-from opmctl.fields.terms import TERMS, term_patterns
-from opmctl.messages.channels import USABLE_V, Channel, Layout
+from opmctl.messages.channels import Channel, Layout
 from opmctl.rig.schema import AxisLabel, Rig, Sensor
 from opmctl.units import MILLI
 
@@ -24,8 +23,8 @@ class SensorChannel:
         return self.sensor.channel_name(self.label)
 
     @property
-    def volts_per_tesla(self) -> float:
-        return self.sensor.volts_per_tesla * self.sensor.axes[self.label].response
+    def response(self) -> float:
+        return self.sensor.axes[self.label].response
 
     @property
     def is_reference(self) -> bool:
@@ -84,34 +83,17 @@ def outputs(rig: Rig) -> list[tuple[str, str]]:
     return [(coil.name, coil.output) for coil in rig.coils] + fine
 
 
-def reference_patterns(rig: Rig) -> Array:
-    """(reference channels, coils): what each would read of one unit of each coil's term."""
-    references = reference_channels(rig)
-    if not rig.coils:
-        return np.zeros((len(references), 0))
-    return term_patterns(
-        [coil.term for coil in rig.coils],
-        np.array([channel.position for channel in references]),
-        np.array([channel.direction for channel in references]),
-    )
-
-
-def coil_terms(rig: Rig, strengths: Array | Sequence[float]) -> Array:
-    """(8, coils): each coil's strength, in the row of its own term."""
-    return np.eye(len(TERMS))[:, [TERMS.index(coil.term) for coil in rig.coils]] * strengths
-
-
-def layout_of(rig: Rig, sfreq: float, input_ranges: Sequence[float]) -> Layout:
-    """`sfreq` and `input_ranges` are what the DAQ settled on, not what was asked for."""
+def layout_of(rig: Rig, sfreq: float, limits: Array) -> Layout:
+    """`sfreq` and `limits` are the sample source's, not what was asked of it."""
     channels = [
         Channel(
             channel.name,
             "ref" if channel.is_reference else "meg",
-            limit=min(USABLE_V, 0.99 * volts) / channel.volts_per_tesla,
+            limit=limit,
             position=channel.position,
             direction=channel.direction,
         )
-        for channel, volts in zip(sensor_channels(rig), input_ranges, strict=False)
+        for channel, limit in zip(sensor_channels(rig), limits.tolist(), strict=True)
     ]
     channels += [Channel(t.name, "trigger", threshold=t.threshold_V) for t in rig.triggers]
     channels += [Channel(c.name, "coil", limit=c.limit_mA * MILLI) for c in rig.coils]

@@ -6,7 +6,7 @@ import numpy as np
 
 from opmctl.aliases import Array, Mask
 from opmctl.messages.channels import Block, Layout
-from opmctl.messages.events import Event
+from opmctl.messages.events import AnyEvent, SaturationEnd, SaturationStart
 
 # A channel stays flagged this long, so that a brief excursion is seen and a nod is one span.
 HOLD_S = 0.5
@@ -51,7 +51,7 @@ class Saturation:
             [limits.get(*pair) for pair in zip(self.names, self._limits, strict=True)]
         )
 
-    def update(self, block: Block, blinded: bool = False) -> list[Event]:
+    def update(self, block: Block, blinded: bool = False) -> list[AnyEvent]:
         """`blinded` flags every scalp channel, however healthy its signal looks."""
         shares = np.abs(block.data[self._rows]) / self._limits[:, None]
         if blinded:
@@ -70,13 +70,13 @@ class Saturation:
         began = any_out & ~self._flagged
         ended = self._flagged & ~any_out & (block.end - self._last_out > self._hold)
         self._flagged = (self._flagged | began) & ~ended
-        events = []
+        events: list[AnyEvent] = []
         if began.any():
             first = block.first_sample + int(out[began].any(axis=0).argmax())
-            events.append(Event(first, "saturation_start", {"channels": self._named(began)}))
+            events.append(SaturationStart(self._named(began), sample=first))
         if ended.any():
             after = int(self._last_out[ended].max()) + 1
-            events.append(Event(after, "saturation_end", {"channels": self._named(ended)}))
+            events.append(SaturationEnd(self._named(ended), sample=after))
         return events
 
     def _named(self, mask: Mask) -> list[str]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from opmctl.aliases import Mask
 from opmctl.messages.channels import TRIGGER_THRESHOLD_V, Block, Layout
-from opmctl.messages.events import Event
+from opmctl.messages.events import Trigger
 
 # A line falls only well below its threshold, so that a slow or noisy edge counts once.
 _FALL_SHARE = 0.5
@@ -19,20 +19,18 @@ class TriggerEdges:
         )[:, None]
         self._high: Mask | None = None
 
-    def update(self, block: Block) -> list[Event]:
+    def update(self, block: Block) -> list[Trigger]:
         volts = block.data[self._rows]
         above = volts > self._rise
         if self._high is None:
             self._high = above[:, 0].copy()  # a line that is already high has shown no edge
-        if above.tobytes() == self._high.repeat(volts.shape[1]).tobytes():
-            return []  # as nearly always
         below = volts < self._rise * _FALL_SHARE
         events = []
         for line in np.flatnonzero(np.where(self._high[:, None], below, above).any(axis=1)):
             decided = np.flatnonzero(above[line] | below[line])
             levels = above[line, decided]
             for index in np.flatnonzero(np.diff(levels, prepend=self._high[line])):
-                details = {"channel": self._names[line], "high": bool(levels[index])}
-                events.append(Event(block.first_sample + int(decided[index]), "trigger", details))
+                at = block.first_sample + int(decided[index])
+                events.append(Trigger(self._names[line], bool(levels[index]), sample=at))
             self._high[line] = levels[-1]
         return sorted(events, key=lambda event: event.sample)

@@ -18,11 +18,14 @@ from opmctl.errors import InputError, OpmctlError
 from opmctl.loop.loop import Loop
 from opmctl.loop.source import Tick
 from opmctl.messages.channels import Block
+from opmctl.messages.commands import LoopCommand
+from opmctl.messages.events import Alarm, AlarmCleared, AnyEvent, Bad, Calibrated, Gap, Mark
+from opmctl.messages.states import RESTING, TRACKING
 from opmctl.nulling.calibration import Calibration
-from opmctl.nulling.controller import AT_REST
+from opmctl.nulling.controller import ControllerStatus
 from opmctl.recording.base import Recording
+from opmctl.rig.coils import coil_terms
 from opmctl.rig.schema import Rig
-from opmctl.rig.wiring import coil_terms
 from opmctl.simulation import recovered_room as recovered
 from opmctl.simulation.recovered_room import RecoveredRoom, as_sensed
 from opmctl.simulation.spread import Spread
@@ -33,6 +36,7 @@ _BLOCK_S = 0.1
 
 class ClosedLoop:
     can_wait = True
+    after_recording = None
 
     def __init__(
         self,
@@ -53,16 +57,23 @@ class ClosedLoop:
         daq = rig.daq.model_copy(update={"rate_Hz": old.sfreq, "mains_Hz": old.mains_hz})
         references = [sensor for sensor in rig.sensors if sensor.role == "reference"]
         self.rig = rig.model_copy(
-            update={"daq": daq, "sensors": references, "triggers": [], "gradiometers": []}
+            update={
+                "daq": daq,
+                "sensors": references,
+                "triggers": [],
+                "gradiometers": [],
+                "tracker": None,
+            }
         )
         strengths = [self._room.strengths.get(coil.term, coil.strength) for coil in rig.coils]
         self._coil_terms = coil_terms(rig, strengths)
         self._lab = replay_lab(self.rig, strengths)
         self._at_start = self._room.terms(0, 1)
         self._lab.room.disturbance = self._at_start[0][:, 0]
-        self.live = Loop(self.rig, simulated_devices(self.rig, self._lab, paced=False))
+        self._loop = Loop(simulated_devices(self.rig, self._lab, paced=False))
+        self.timing = self._loop.timing
 
-        new = self.live.layout.channels
+        new = self._loop.layout.channels
         taken = {channel.name for channel in new}
         self._kept = [
             i
@@ -71,26 +82,27 @@ class ClosedLoop:
         ]
         self.layout = replace(old, channels=(*(old.channels[i] for i in self._kept), *new))
         self.provenance: Json = {"kind": "replay", "file": name, "closed_loop": True}
-        self._events = deque(e for e in recording.events if e.kind in ("mark", "bad", "gap"))
+        self._events = deque(e for e in recording.events if isinstance(e, Mark | Bad | Gap))
         self._position = 0
         self._spreads: dict[str, Spread] = {}
 
+    def status(self) -> ControllerStatus:
+        return self._loop.status()
+
     def start(self) -> None:
         """Null the room as it was at the first sample, before anything is played."""
-        loop = self.live
+        loop = self._loop
         loop.start()
         loop.controller.start("track")
-        events = []
-        while loop.controller.state not in AT_REST:
+        events: list[AnyEvent] = []
+        while loop.controller.state not in RESTING:
             events += loop.step().events
-        if loop.controller.state != "track":
-            raise OpmctlError(" ".join(e.details["message"] for e in events if e.kind == "alarm"))
+        if loop.controller.state not in TRACKING:
+            raise OpmctlError(" ".join(e.message for e in events if isinstance(e, Alarm)))
         for _ in range(round(2 / (self.rig.daq.block_ms * MILLI))):
             loop.step()  # until tracking has taken up the last of the error
-        kept = [
-            event for event in events if event.kind in ("calibration", "alarm", "alarm_cleared")
-        ]
-        self._opening = [replace(event, sample=0) for event in [*kept, events[-1]]]
+        kept = [event for event in events if isinstance(event, Calibrated | Alarm | AlarmCleared)]
+        self._opening = [event.at(0) for event in [*kept, events[-1]]]
         self._origin = self._lab.n_samples
         self._first_currents = loop.controller.currents[:, None]
         self._earlier = np.repeat(self._first_currents, self._room.run_up, axis=1)
@@ -110,7 +122,7 @@ class ClosedLoop:
         if start >= total:
             return None
         ticks = [
-            self.live.step() for _ in range(max(1, round(_BLOCK_S * sfreq / self.rig.block_size)))
+            self._loop.step() for _ in range(max(1, round(_BLOCK_S * sfreq / self.rig.block_size)))
         ]
         new = np.hstack([tick.block.data for tick in ticks if tick.block])[:, : total - start]
         self._position = stop = start + new.shape[1]
@@ -127,14 +139,16 @@ class ClosedLoop:
         self._measure(start, room + old_coils, room + new_coils, old, replayed, new)
 
         events, self._opening = self._opening, []
-        events += [
-            replace(e, sample=e.sample - self._origin) for tick in ticks for e in tick.events
-        ]
+        events += [e.at(e.sample - self._origin) for tick in ticks for e in tick.events]
         while self._events and (self._events[0].sample < stop or stop == total):
             events.append(self._events.popleft())
         if self._speed:
             self._pacer.wait((stop - start) / sfreq / self._speed)
         return Tick(Block(start, np.vstack([replayed[self._kept], new])), events, ticks[-1].nulling)
+
+    def carry_out(self, command: LoopCommand) -> Tick:
+        tick = self._loop.carry_out(command)
+        return replace(tick, events=[e.at(e.sample - self._origin) for e in tick.events])
 
     def wind_down(self) -> Iterator[Tick]:
         return iter(())

@@ -13,7 +13,7 @@ from opmctl.errors import OpmctlError
 from opmctl.fields.poses import Motion
 from opmctl.loop.loop import Loop
 from opmctl.loop.source import Tick
-from opmctl.nulling.controller import AT_REST
+from opmctl.messages.states import RESTING
 from opmctl.nulling.mapping.currents import correct
 from opmctl.nulling.mapping.samples import bin_size, map_from
 
@@ -39,5 +39,5 @@ def map_once(lab: Lab, loop: Loop, step: Callable[[], Tick]) -> None:
         raise OpmctlError(f"The rig {loop.rig.name} has no coils to apply a map with.")
     plan = correct(mapped.field_map, loop.rig, loop.controller.calibration, mapped.currents)
     loop.controller.apply_map(plan.change, mapped.references, round(start * loop.layout.sfreq))
-    while loop.controller.state not in AT_REST:
+    while loop.controller.state not in RESTING:
         step()

@@ -8,10 +8,11 @@ from opmctl.errors import InputError
 from opmctl.fields.frames import HELMET_TO_ROOM, head_centre
 from opmctl.fields.terms import TERMS, term_patterns
 from opmctl.messages.channels import Channel
-from opmctl.messages.states import NULLED
+from opmctl.messages.states import STEERED, State
 from opmctl.nulling.calibration import Calibration
 from opmctl.recording import spans
 from opmctl.recording.base import Recording, bad_channels
+from opmctl.rig.coils import coil_model
 from opmctl.rig.schema import Rig
 
 # From a write to the signal, for a typical sensor. A recording does not say what its own were.
@@ -44,13 +45,13 @@ class RecoveredRoom:
         self._coil_rows: list[int] = []
         self._coil_terms = np.zeros((len(TERMS), 0))
         bad = bad_channels(recording)
-        steady = [*NULLED, "manual", "replay"]
+        steady = [*STEERED, State.MANUAL, State.REPLAY]
         if rig and calibration and calibration.suits(rig) and layout.picks("coil"):
             self._from_calibration(rig, calibration, bad)
         else:
             self._from_geometry(rig is not None, bad)
         span = spans.longest_in_states(
-            recording, [*steady, "off"] if not self.strengths else steady
+            recording, [*steady, State.OFF] if not self.strengths else steady
         )
         if span is None:
             raise InputError(
@@ -79,7 +80,8 @@ class RecoveredRoom:
         pairs = zip(rig.coils, self._coil_terms.sum(axis=0).tolist(), strict=True)
         self.strengths = {coil.term: strength for coil, strength in pairs}
         self._coil_rows, self._rows = layout.picks("coil"), np.array(layout.picks("ref"))[good]
-        self._fit = self._coil_terms @ np.linalg.pinv(matrix[good])
+        model = coil_model(rig, matrix)
+        self._fit = self._coil_terms @ model.amps_per_term @ model.estimator(good)[:, good]
         self.basis = "its references"
 
     def _from_geometry(self, references_in_room: bool, bad: set[str]) -> None:

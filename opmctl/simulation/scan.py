@@ -29,8 +29,9 @@ from opmctl.errors import OpmctlError
 from opmctl.loop.calibration_file import load_calibration, save_calibration
 from opmctl.loop.loop import Loop
 from opmctl.loop.source import Tick
-from opmctl.nulling.controller import AT_REST
-from opmctl.nulling.procedures.base import State
+from opmctl.messages.events import Alarm, Calibrated
+from opmctl.messages.states import RESTING, State
+from opmctl.messages.status import AlarmName
 from opmctl.recording.manifest import Label
 from opmctl.rig.schema import Rig
 from opmctl.textfiles.background_writes import BackgroundWrites, finish_writes
@@ -64,18 +65,17 @@ def simulate(rig: Rig, scenario: Scenario, plan: Plan) -> Json:
         follower = _follow(lab, plan.motion) if plan.motion else None
         stored = load_calibration(plan.calibration_path, rig) if plan.calibration_path else None
         devices = simulated_devices(rig, lab, paced=False)
-        loop = Loop(rig, devices, stored, simulation_provenance(scenario, plan.seed))
-        monitor, logbook = Monitor(loop.layout, rig), Logbook(loop.layout.sfreq)
+        loop = Loop(devices, stored, simulation_provenance(scenario, plan.seed))
+        monitor, logbook = Monitor(loop), Logbook(loop.layout.sfreq)
         storing = BackgroundWrites()
 
         def step() -> Tick:
             tick = monitor.observe(loop.step())
             for event in tick.events:
-                if event.kind != "alarm":  # those that stand are part of the result
+                if not isinstance(event, Alarm):  # those that stand are part of the result
                     logbook.note(event)
-                measured = event.kind == "calibration" and event.details["measured"]
-                if measured and plan.calibration_path:
-                    path, found = plan.calibration_path, event.details["calibration"]
+                if isinstance(event, Calibrated) and event.measured and plan.calibration_path:
+                    path, found = plan.calibration_path, event.calibration
                     storing.submit(path, partial(save_calibration, path, found))
             return tick
 
@@ -83,7 +83,7 @@ def simulate(rig: Rig, scenario: Scenario, plan: Plan) -> Json:
         began = time.perf_counter()
         _prepare(loop, plan, step)
         if loop.controller.state == State.FAULT:
-            raise OpmctlError(monitor.alarms["nulling"])
+            raise OpmctlError(monitor.alarms[AlarmName.NULLING])
         if plan.nulling == "map":
             from opmctl.simulation.mapping import map_once  # SciPy is slow to import
 
@@ -98,7 +98,7 @@ def simulate(rig: Rig, scenario: Scenario, plan: Plan) -> Json:
         recording = _scan(lab, loop, monitor, plan, step)
         speed = lab.time / (time.perf_counter() - began)
         if problems := finish_writes([storing]):
-            monitor.alarms["calibration_file"] = " ".join(problems)
+            monitor.alarms[str(AlarmName.CALIBRATION_FILE)] = " ".join(problems)
         storing.give_up()
         sources = lab.subject.task.places if lab.subject else {}
         return {
@@ -109,7 +109,8 @@ def simulate(rig: Rig, scenario: Scenario, plan: Plan) -> Json:
             "saturated_fraction": saturation.fraction,
             "speed": speed,
             "state": str(loop.controller.state),
-            "coil_mA": monitor.status()["coil_mA"],
+            "nulled": monitor.nulling.nulled,
+            "coil_mA": monitor.status().coil_mA,
             "sources_mm": {name: (1000 * place).tolist() for name, place in sources.items()},
             "alarms": monitor.alarms,
             "recording": str(recording) if recording else None,
@@ -137,7 +138,7 @@ def _prepare(loop: Loop, plan: Plan, step: Callable[[], Tick]) -> None:
     else:
         loop.controller.start("track" if plan.nulling == "map" else plan.nulling)
     step()
-    while loop.controller.state not in AT_REST:
+    while loop.controller.state not in RESTING:
         step()
 
 

@@ -1,35 +1,18 @@
 """Passes a daemon's stream on to Lab Streaming Layer, as a client in a process of its own."""
 
-import os
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from opmctl.aliases import Json
-from opmctl.errors import need
+from opmctl.devices.lsl.library import load_lsl
 from opmctl.messages.channels import Block
-from opmctl.messages.events import Event
+from opmctl.messages.events import AnyEvent, Event, Mark, Trigger, typed
+from opmctl.messages.info import Info
 from opmctl.stream.client import Client
-from opmctl.textfiles.writing import scratch_folder
 
 _TYPES = {"meg": "mag", "ref": "ref_meg", "trigger": "stim", "coil": "misc", "other": "misc"}
 _UNITS = {"T": "tesla", "V": "volts", "A": "amperes"}
 _FASTEST_DRIFT = 2e-4  # between the DAQ's crystal and the PC's
-
-LOOPBACK_ONLY = """\
-[ports]
-IPv6 = disable
-[multicast]
-ResolveScope = machine
-ListenAddress = 127.0.0.1
-MachineAddresses = {127.0.0.1}
-[lab]
-KnownPeers = {127.0.0.1}
-[log]
-level = -2
-"""
 
 
 class SampleClock:
@@ -58,24 +41,14 @@ class SampleClock:
         return None if self._zero is None else self._zero + sample / self._sfreq
 
 
-def load_lsl(network: bool, folder: Path) -> Any:
-    """liblsl reads its settings once, so this comes first. A lab's own settings file wins."""
-    if not network and "LSLAPICFG" not in os.environ:
-        (folder / "lsl_api.cfg").write_text(LOOPBACK_ONLY)
-        os.environ["LSLAPICFG"] = str(folder / "lsl_api.cfg")
-    return need("mne_lsl.lsl", "lsl")
-
-
 def bridge(client: Client, name: str, network: bool) -> None:
     """Until the daemon stops."""
-    with scratch_folder(Path(tempfile.gettempdir()), "opmctl-lsl-") as folder:
-        lsl = load_lsl(network, folder)
-        info = client.info()
-        samples = lsl.StreamOutlet(_describe(lsl, name, info), max_buffered=30)
-        markers = lsl.StreamOutlet(
-            lsl.StreamInfo(f"{name}-markers", "Markers", 1, 0, "string", f"{info['run']}-markers")
-        )
-    clock = SampleClock(info["sfreq"])
+    lsl, info = load_lsl("mne_lsl.lsl", network), Info.from_json(client.info())
+    samples = lsl.StreamOutlet(_describe(lsl, name, info), max_buffered=30)
+    markers = lsl.StreamOutlet(
+        lsl.StreamInfo(f"{name}-markers", "Markers", 1, 0, "string", f"{info.run}-markers")
+    )
+    clock = SampleClock(info.sfreq)
     for item in client.stream():
         if isinstance(item, Block):
             clock.arrived(item, lsl.local_clock())
@@ -84,24 +57,20 @@ def bridge(client: Client, name: str, network: bool) -> None:
                 samples.push_sample(item.data[:, 0].copy(), float(times[0]))
             else:
                 samples.push_chunk(np.ascontiguousarray(item.data.T), times)
-        elif isinstance(item, Event) and (text := _marker(item)):
+        elif isinstance(item, Event) and (text := _marker(typed(item))):
             markers.push_sample([text], clock.time_of(item.sample) or lsl.local_clock())
 
 
-def _describe(lsl: Any, name: str, info: Json) -> Any:
-    channels = info["channels"]
-    stream = lsl.StreamInfo(name, "MEG", len(channels), info["sfreq"], "float64", info["run"])
-    stream.set_channel_names([channel["name"] for channel in channels])
-    stream.set_channel_types([_TYPES[channel["kind"]] for channel in channels])
-    stream.set_channel_units([_UNITS[channel["unit"]] for channel in channels])
+def _describe(lsl: Any, name: str, info: Info) -> Any:
+    channels = info.channels
+    stream = lsl.StreamInfo(name, "MEG", len(channels), info.sfreq, "float64", info.run)
+    stream.set_channel_names([channel.name for channel in channels])
+    stream.set_channel_types([_TYPES[channel.kind] for channel in channels])
+    stream.set_channel_units([_UNITS[channel.unit] for channel in channels])
     return stream
 
 
-def _marker(event: Event) -> str | None:
-    if event.kind == "trigger" and event.details["high"]:
-        return str(event.details["channel"])
-    return (
-        str(event.details["text"]).encode(errors="replace").decode()
-        if event.kind == "mark"
-        else None
-    )
+def _marker(event: AnyEvent) -> str | None:
+    if isinstance(event, Trigger) and event.high:
+        return event.channel
+    return event.text.encode(errors="replace").decode() if isinstance(event, Mark) else None

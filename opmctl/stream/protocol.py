@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from opmctl.aliases import Json
 from opmctl.errors import InputError, OpmctlError
-from opmctl.messages.channels import Block, Layout
+from opmctl.messages.channels import Block
 
 VERSION = 1
 LOOPBACK = "127.0.0.1"
@@ -67,23 +67,3 @@ def unpack_block(header: Json, frames: Sequence[bytes | memoryview]) -> Block:
         return Block(int(header["first_sample"]), data)
     except (LookupError, TypeError, ValueError, OverflowError):
         raise ProtocolError("A block's samples do not match its header.") from None
-
-
-def describe(layout: Layout) -> Json:
-    channels = [
-        {
-            "name": channel.name,
-            "kind": channel.kind,
-            "unit": channel.unit,
-            "limit": channel.limit,
-            "position_m": channel.position,
-            "direction": channel.direction,
-        }
-        for channel in layout.channels
-    ]
-    return {
-        "name": layout.name,
-        "sfreq": layout.sfreq,
-        "mains_Hz": layout.mains_hz,
-        "channels": channels,
-    }

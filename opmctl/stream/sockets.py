@@ -14,7 +14,7 @@ from zmq.auth.base import Authenticator
 from opmctl.aliases import Json
 from opmctl.errors import InputError
 from opmctl.messages.channels import Block
-from opmctl.messages.events import Event
+from opmctl.messages.events import AnyEvent
 from opmctl.stream import protocol
 from opmctl.stream.keys import ServerKeys, load_server_keys
 
@@ -95,8 +95,8 @@ class Endpoint:
         may_control = self._roles is None or self._roles.get(str(body.get("User-Id"))) is False
         return Request([frame.bytes for frame in envelope], body.bytes, may_control)
 
-    async def reply(self, request: Request, fields: Json) -> None:
-        await self._commands.send_multipart([*request.envelope, protocol.encode(fields)])
+    async def reply(self, request: Request, reply: bytes) -> None:
+        await self._commands.send_multipart([*request.envelope, reply])
 
     def has_new_subscriber(self) -> bool:
         joined = False
@@ -152,7 +152,7 @@ class Sockets:
     def publish_block(self, block: Block, topic: bytes = protocol.BLOCK) -> None:
         self.publish(topic, *protocol.pack_block(block))
 
-    def publish_event(self, event: Event) -> None:
+    def publish_event(self, event: AnyEvent) -> None:
         self.publish(protocol.EVENT, {"number": self._n_events, "event": event.to_json()})
         self._n_events += 1
 

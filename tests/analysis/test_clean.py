@@ -16,7 +16,6 @@ from opmctl.recording import base
 from opmctl.recording.opening import open_recording
 from opmctl.rig.load import load_rig
 from opmctl.rig.schema import Cleaning, Gradiometer
-from opmctl.rig.wiring import layout_of
 from tests.support.daemons import opmctl, opmctl_json, serving
 from tests.support.files import real_ucl
 from tests.support.recordings import layout, record, samples
@@ -136,7 +135,7 @@ def test_the_result_does_not_depend_on_the_pieces_that_a_window_is_worked_in(tmp
 
 
 def test_linearising_undoes_the_sensors_curve(tmp_path):
-    of = layout_of(load_rig("mobile90"), 6000, [5.0] * 100)
+    of = layout("mobile90", 6000)
     cell = np.zeros((45, 3, 100))
     cell[:, 1:] = np.random.default_rng(0).uniform(-3e-9, 3e-9, (45, 2, 100))
     data = np.vstack([respond(cell)[:, 1:].reshape(90, 100), np.zeros((4, 100))])

@@ -9,6 +9,8 @@ from rich.console import Console
 
 from opmctl import DaemonTimeout
 from opmctl.cli.terminal_view import render
+from opmctl.messages.info import Info
+from opmctl.messages.status import Status
 from opmctl.stream.client import Client
 from tests.support.daemons import (
     opmctl,
@@ -99,9 +101,9 @@ def test_the_demo_shows_stage_residuals_and_saturation(port):
 def test_the_terminal_view_fits_80_columns(port):
     with serving(simulated_loop(paced=False)[0], port), Client(port) as client:
         status, info = polled_status(client, lambda s: s["samples"] > 4000), client.info()
-    console = Console(width=80)
+    console, odd = Console(width=80), Status.from_json(status | {"alarms": {"x": "[/bold] odd"}})
     with console.capture() as screen:
-        console.print(render(info, status | {"alarms": {"x": "[/bold] odd"}}, port))
+        console.print(render(Info.from_json(info), odd, port))
     assert "Coils off" in screen.get() and "ALARM: [/bold] odd" in screen.get()
     row = next(line for line in screen.get().splitlines() if line.startswith("Bx"))
     assert f"{status['residual_nT']['Bx']:+.3f}" in row and "of 38.0 mA" in row

@@ -81,7 +81,7 @@ def trials(scene, meddle=lambda chassis: None):
     chassis = chassis_for(rig, scene)
     meddle(chassis)
     with installed(chassis), drivers(rig, chassis, serial=False) as devices:
-        findings = list(run_trials(Loop(rig, devices), operator=None))
+        findings = list(run_trials(Loop(devices), operator=None))
     assert not chassis.outputs.any()
     return findings, chassis.lab
 

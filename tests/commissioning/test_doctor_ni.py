@@ -5,12 +5,13 @@ import re
 import pytest
 
 from hardware_sim.ni.library import installed
-from opmctl.commissioning.daq_checks import check_acquisition, check_ni
+from opmctl.commissioning.daq_checks import check_ni
 from tests.support.ni_mixes import (
     EXAMPLE,
     GRADIENTS_ON_DEV1,
     SECOND,
     WITH_9220,
+    acquisition_findings,
     hardware,
     rewired,
     said,
@@ -25,7 +26,7 @@ def examine(rig, devices=DEVICES, meddle=lambda chassis: None):
     with installed(chassis) as library:
         findings = list(check_ni(rig))
         if not said(findings, "fail"):
-            findings += check_acquisition(rig, lambda: None)
+            findings += acquisition_findings(rig)
         assert not library.tasks and not chassis.history
     return findings
 

@@ -5,7 +5,7 @@ import pytest
 
 from hardware_sim.ni.catalogue import BOARD_TIMEBASE_HZ, coerced_rate
 from hardware_sim.ni.library import installed
-from opmctl.commissioning.daq_checks import check_acquisition, check_ni
+from opmctl.commissioning.daq_checks import check_ni
 from opmctl.commissioning.new_rig import draft_rig
 from opmctl.devices.ni.daq import NiDaq
 from opmctl.devices.ni.survey import find_modules
@@ -14,7 +14,7 @@ from opmctl.rig.load import load_rig
 from opmctl.rig.wiring import inputs, outputs
 from tests.support.daemons import opmctl
 from tests.support.hardware import chassis_for
-from tests.support.ni_mixes import hardware, said
+from tests.support.ni_mixes import acquisition_findings, hardware, said
 
 USB, ETHERNET = "cDAQ-9178", "cDAQ-9189"
 CHASSIS_RATE, BOARD_RATE = coerced_rate(1200), coerced_rate(1200, BOARD_TIMEBASE_HZ)
@@ -99,7 +99,7 @@ def test_the_draft_for_any_mix_starts_and_reads_and_says_what_it_left_out(tmp_pa
         for text in (draft, with_coils(draft)):
             path.write_text(text, encoding="utf-8")
             rig = load_rig(path)
-            findings = [*check_ni(rig), *check_acquisition(rig, lambda: None)]
+            findings = [*check_ni(rig), *acquisition_findings(rig)]
             assert not said(findings, "fail") and not said(findings, "warn", "channels")
             assert f"{len(inputs(rig))} inputs are read" in said(findings, "ok", "channels")[0]
     if n_ports:

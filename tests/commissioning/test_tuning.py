@@ -55,7 +55,7 @@ def test_what_the_coils_cannot_determine_is_said_and_the_table_feeds_a_rig(tmp_p
     own = ("position_mm", "# position_mm"), ("[daq]", '[helmet]\ntable = "cap.tsv"\n[daq]')
     channel = sensor_channels(load_rig(edited_rig(tmp_path, *own)))[0]
     gain = float((tmp_path / "cap.tsv").read_text().splitlines()[1].split("\t")[-1])
-    assert channel.volts_per_tesla == pytest.approx(2.7e9 * gain) and 0 < abs(gain - 1) < 0.12
+    assert channel.response == pytest.approx(gain) and 0 < abs(gain - 1) < 0.12
 
     no_bz = edited_rig(
         tmp_path,

@@ -37,7 +37,7 @@ class Operator:
 
     @property
     def status(self):
-        return self.window.link.run.status
+        return self.window.link.run.status.to_json()
 
     def button(self, name):
         return self.window.findChild(QPushButton, name)

@@ -7,6 +7,9 @@ from opmctl.console.noise import Noise
 from opmctl.console.panels.helmet_map import HelmetMap
 from opmctl.console.traces.envelope import Envelope, Filters, View
 from opmctl.console.traces.raster import rasterise
+from opmctl.messages.channels import Channel
+from opmctl.messages.events import Gap
+from opmctl.messages.info import ChannelInfo
 
 
 def envelope_of(data, sfreq, block, columns=500, filters=None, seconds=10):
@@ -55,15 +58,13 @@ def test_a_gap_keeps_time_true_and_is_listed_and_the_ring_does_not_grow():
         history.add(Block(first, np.full((2, 5), first)))
     assert history.end - history.start == history.capacity == 31_000
     assert history.read([1], 99_998, 100_002).tolist() == [[105, 105, 100_000, 100_000]]
-    assert [(e.sample, e.details) for e in history.events(history.start)] == [
-        (110, {"n_samples": 99_890})
-    ]
+    assert history.events(history.start) == [Gap(99_890, sample=110)]
 
 
 def test_the_spectrum_is_in_femtotesla_per_root_hertz_and_flat_and_noisy_sensors_stand_out():
     floors = np.array([[15], [15], [15], [0], [150]]) * 1e-15
     history = History(5, 1000)
-    noise = Noise({"channels": [{"name": name, "kind": "meg"} for name in "ABCDE"]}, history)
+    noise = Noise([ChannelInfo.of(Channel(name, "meg")) for name in "ABCDE"], history)
     rng = np.random.default_rng(0)
     for second in range(20):
         history.add(Block(1000 * second, 1e-9 + rng.normal(size=(5, 1000)) * floors * np.sqrt(500)))
@@ -76,7 +77,7 @@ def test_sensors_with_no_positions_go_in_a_grid_with_their_axes_together(qtbot):
     chart = HelmetMap()
     qtbot.addWidget(chart)
     names = [f"L{n} [{axis}]" for n in range(64) for axis in "YZ"]
-    chart.set_channels([{"name": n, "kind": "meg", "unit": "T", "position_m": None} for n in names])
+    chart.set_channels([ChannelInfo.of(Channel(n, "meg")) for n in names])
     chart.resize(400, 300)
     chart.grab()
     centres = {spot.centre.toPoint().toTuple() for spot in chart.spots}

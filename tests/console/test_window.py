@@ -93,8 +93,11 @@ def test_two_consoles_agree_and_closing_one_changes_nothing(open_console, qtbot,
         assert two.window.coils.gains.boxes["ki_per_s"].value() == 12
         assert two.window.scan.participant.text() == "P"
         assert two.window.sensors.map.condition("S02-Z") == "bad"
-        assert any("<i>before</i>" in entry["text"] for entry in two.window.link.run.log)
+        assert any("<i>before</i>" in entry.text for entry in two.window.link.run.log)
         one.until(lambda: one.window.link.run.log == two.window.link.run.log)
+
+        one.until(lambda: "Null the room first" in one.button("hold").toolTip())
+        assert not one.button("hold").isEnabled()
 
         one.leave()
         status = client.status()
@@ -119,7 +122,7 @@ def test_a_daemon_that_sends_no_samples_is_not_shown_as_live(open_console, port)
     with serving(loop, port):
         operator = open_console()
         operator.until(lambda: operator.window.link.silence < 0.5)
-        loop._daq.read = loop._daq.start = lose
+        loop.devices.source.daq.read = loop.devices.source.daq.start = lose
         operator.sees("field", "NO SAMPLES")
         assert operator.window.traces.canvas.stale
         assert "The cable is out" in operator.window.log.item(0).text()
@@ -131,7 +134,7 @@ def test_paging_picking_pausing_shortcuts_and_the_remembered_layout(open_console
         window, traces = operator.window, operator.window.traces
 
         def shown():
-            return [channel["name"] for channel in traces.canvas.channels]
+            return [channel.name for channel in traces.canvas.channels]
 
         operator.until(lambda: shown()[:1] == ["S01-Z"] and traces.canvas.envelope.column > 20)
         with qtbot.waitActive(window):
@@ -198,7 +201,7 @@ def test_it_fits_draws_and_applies_a_field_map(open_console, port, tmp_path):
         client.record_start()
         polled_status(client, lambda status: status["samples"] > start + 20_000)
         client.record_stop()
-        loop._daq._pacer = Pacer()  # from here on, at a pace that a window can follow
+        loop.devices.source.daq._pacer = Pacer()  # from here on, at a pace that a window can follow
         operator = open_console()
         operator.sees("field", "NULLED")
         operator.click("open_map")
@@ -209,7 +212,7 @@ def test_it_fits_draws_and_applies_a_field_map(open_console, port, tmp_path):
         assert np.ptp(dialog._images["corrected"].image) > 0.01
         dialog.grab().save(str(tmp_path / "map.png"))
         operator.click("map")
-        operator.until(lambda: any("field map" in e["text"] for e in operator.window.link.run.log))
+        operator.until(lambda: any("field map" in e.text for e in operator.window.link.run.log))
 
 
 def test_it_switches_to_the_cleaned_stream_and_back(open_console, qtbot, port):
@@ -218,9 +221,7 @@ def test_it_switches_to_the_cleaned_stream_and_back(open_console, qtbot, port):
         traces = operator.window.traces
         for last in ("dBy/dz", "G1", "dBy/dz"):
             operator.until(
-                lambda last=last: (
-                    traces.canvas.channels and traces.canvas.channels[-1]["name"] == last
-                )
+                lambda last=last: traces.canvas.channels and traces.canvas.channels[-1].name == last
             )
             operator.until(lambda: traces.canvas.envelope.history.end and not traces.canvas.stale)
             traces.cleaned.click()

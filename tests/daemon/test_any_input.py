@@ -6,7 +6,8 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from opmctl.devices.base import Devices
+from opmctl.devices.daq import daq_devices
+from opmctl.devices.quspin.analogue import QzfmOutput
 from opmctl.errors import CommandRefused, DeviceLost
 from opmctl.loop.loop import Loop
 from opmctl.messages.sensors import SensorReport, SensorState
@@ -17,9 +18,10 @@ from tests.support.rooms import stored_calibration
 RIG = load_rig("wearable13")
 
 
-class Hostile:
+class Hostile(QzfmOutput):
     """A DAQ and its sensors, saying whatever they are told to."""
 
+    gains = (1.0,) * 17
     sfreq, input_ranges = 1000.0, [5.0] * 23
 
     def __init__(self):
@@ -44,7 +46,7 @@ class Hostile:
 
     def poll(self):
         applied = self.tesla * self.rng.uniform(0.1, 1, 21)
-        return SensorReport((self.state,) * 17, (1.0,) * 17, applied)
+        return SensorReport((self.state,) * 17, applied)
 
     def send(self, *_):
         pass
@@ -79,10 +81,11 @@ conditions = st.fixed_dictionaries(
 @given(st.booleans(), st.lists(st.tuples(commands, conditions, st.integers(1, 150)), max_size=8))
 def test_the_outputs_are_always_finite_bounded_and_slow(tracking, script):
     device = Hostile()
-    loop = Loop(RIG, Devices(device, device), stored_calibration(), sleep=lambda _: None)
+    loop = Loop(daq_devices(RIG, device, device), stored_calibration(), sleep=lambda _: None)
     loop.start()
     if tracking:
         loop.controller.inherit(np.zeros(5), nulled=True)
+        loop.controller._matrix_checked = True  # or it would never track on this device
         loop.controller.set_mode("track")
     for (name, *arguments), changes, steps in script:
         with contextlib.suppress(CommandRefused):

@@ -41,15 +41,15 @@ def run():
 
 def spoil(run, rows, how):
     """Returns the function that mends them."""
-    read = run.devices.daq.read
+    read = run.devices.source.daq.read
 
     def spoilt():
         first, volts = read()
         volts[rows] = {"saturated": 5.0, "flat": 0.4, "nan": np.nan, "infinite": -np.inf}[how]
         return first, volts
 
-    run.devices.daq.read = spoilt
-    return lambda: setattr(run.devices.daq, "read", read)
+    run.devices.source.daq.read = spoilt
+    return lambda: setattr(run.devices.source.daq, "read", read)
 
 
 def furthest_nT(run, since=None):
@@ -59,10 +59,10 @@ def furthest_nT(run, since=None):
 
 
 def gaps(run):
-    monitor = Monitor(run.loop.layout, run.rig)
+    monitor = Monitor(run.loop)
     events = [event for tick in run.ticks for event in monitor.observe(tick).events]
     assert monitor.samples == pytest.approx(run.lab.n_samples, abs=2)  # the time axis is true
-    return [event.details["n_samples"] for event in events if event.kind == "gap"]
+    return [event.n_samples for event in events if event.kind == "gap"]
 
 
 REASONS = {"saturated": "out of range", "flat": "flat", "nan": "not a", "infinite": "not a"}
@@ -115,7 +115,7 @@ def test_a_reference_whose_readings_go_stale_is_dropped_or_ends_the_attempt(sens
 
 def test_two_references_in_each_others_sockets_are_found_before_tracking():
     with on_ni(calibration=stored_calibration()) as run:
-        run.devices.daq.close()
+        run.devices.source.daq.close()
         rows = run.chassis.input_rows
         rows["cDAQ1Mod1/ai0"], rows["cDAQ1Mod1/ai1"] = rows["cDAQ1Mod1/ai1"], rows["cDAQ1Mod1/ai0"]
         run.null("track").run(3)
@@ -167,10 +167,10 @@ def test_a_break_records_a_gap_holds_the_coils_reconnects_and_goes_on(run, fault
     if fault == "overflow":
         chassis.let_pass(12)
     elif fault == "failed write":
-        write = run.devices.daq.write
-        run.devices.daq.write = lambda volts: (chassis.unplug(), write(volts))
+        write = run.devices.source.daq.write
+        run.devices.source.daq.write = lambda volts: (chassis.unplug(), write(volts))
         run.step()
-        run.devices.daq.write = write
+        run.devices.source.daq.write = write
     elif fault == "unplugged":
         chassis.unplug()
     else:
@@ -250,6 +250,7 @@ def test_a_restart_carries_on_from_what_is_on_the_outputs(watchdog_fired):
                 assert run.controller.state == ("off" if watchdog_fired else "hold")
                 if not watchdog_fired:
                     run.controller.set_mode("track")
+                    assert run.settle().states[-3:] == ["verifying", "settling", "track"]
                     assert np.abs(run.run(1)[:21]).max() < 0.15e-9 and not run.alarms
 
 

@@ -62,7 +62,7 @@ def test_seeking_pausing_and_looping_leave_the_streams_numbers_unbroken(tmp_path
     assert (second.block.first_sample, third.block.first_sample) == (first.end, second.block.end)
     np.testing.assert_allclose(second.block.data, data[:, 2340:], rtol=1e-7)
     assert np.array_equal(third.block.data, first.data) and third.events[0].kind == "seek"
-    assert halted.block is None and halted.playback["paused"]
+    assert halted.block is None and halted.playback.paused
     with pytest.raises(CommandRefused, match=r"0 to 2\.000 s"):
         source.seek(3)
 

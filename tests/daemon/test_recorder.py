@@ -8,8 +8,7 @@ from opmctl.daemon.monitor import Monitor
 from opmctl.loop.handoff import Handoff
 from opmctl.loop.source import Tick
 from opmctl.messages.channels import Block
-from opmctl.messages.events import Event
-from opmctl.nulling.controller import NullingStatus
+from opmctl.messages.events import Event, Gap
 from opmctl.recording.opening import open_recording
 from opmctl.recording.writer import Writer
 from tests.support.daemons import Gated, serving, simulated_loop, status_when
@@ -18,18 +17,18 @@ from tests.support.files import recorded_events
 
 def test_a_full_hand_off_drops_samples_but_no_event_and_the_loss_is_counted():
     loop, _ = simulated_loop()
-    handoff, monitor = Handoff(capacity=2000), Monitor(loop.layout, loop.rig)
+    handoff, monitor = Handoff(capacity=2000), Monitor(loop)
 
     def put(first, events=()):
-        handoff.put(Tick(Block(first, np.zeros((28, 5))), list(events), NullingStatus("off")))
+        handoff.put(Tick(Block(first, np.zeros((28, 5))), list(events), loop.status()))
 
     for first in range(0, 50, 5):
         put(first, [Event(first, "mark")] if first == 40 else [])
     ticks = handoff.take()
     put(50)
     events = [event for tick in ticks + handoff.take() for event in monitor.observe(tick).events]
-    assert events == [Event(40, "mark"), Event(10, "gap", {"n_samples": 40})]
-    assert monitor.status()["lost_samples"] == 40
+    assert events == [Event(40, "mark"), Gap(40, sample=10)]
+    assert monitor.status().lost_samples == 40
 
 
 def test_a_stalled_disk_holds_up_neither_the_loop_nor_the_stream(port, tmp_path, monkeypatch):

@@ -138,7 +138,7 @@ def test_a_paused_process_keeps_every_sample_and_owns_up_to_being_late(tmp_path,
 def test_sample_numbers_go_past_32_bits():
     run, start = room(), 2**32 - 1 - 2000 + 5
     run.lab.n_samples = start
-    monitor = Monitor(run.loop.layout, run.rig)
+    monitor = Monitor(run.loop)
     monitor.samples = start
     run.run(4)
     events = [event for tick in run.ticks for event in monitor.observe(tick).events]
@@ -148,5 +148,5 @@ def test_sample_numbers_go_past_32_bits():
         == monitor.samples
         > 2**32
     )
-    rises = [e.sample for e in events if e.details == {"channel": "TRIG1", "high": True}]
+    rises = [e.sample for e in events if e.kind == "trigger" and e.channel == "TRIG1" and e.high]
     assert set(np.diff(rises)) <= {999, 1000, 1001} and len(rises) >= 3 and not monitor.lost_samples

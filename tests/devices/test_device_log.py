@@ -79,7 +79,7 @@ def test_a_log_played_to_the_driver_brings_about_what_happened(tmp_path):
     reports, sent = play(TWO, entries_of(next(tmp_path.rglob("serial-*")).read_text()))
     assert list(sent.values()) == [module.received for module in run.rack.modules]
     assert reports[-1][1].states == last.states == ("ready", "failed")
-    assert reports[-1][1].gains == last.gains == (3, 1)
+    assert sent["S01"].endswith(b"b") and run.devices.sensors.gains == (3, 1)
     assert "S02 was cut off" in next(tmp_path.rglob("errors-*")).read_text()
 
 

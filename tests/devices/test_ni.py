@@ -8,7 +8,7 @@ from nidaqmx.stream_readers import AnalogMultiChannelReader
 
 from hardware_sim import truth
 from hardware_sim.ni.library import installed
-from opmctl.devices.base import Devices
+from opmctl.devices.daq import daq_devices
 from opmctl.devices.ni.daq import NiDaq
 from opmctl.devices.simulated import SimulatedSensors
 from opmctl.errors import DeviceError, DeviceLost
@@ -32,7 +32,7 @@ def ni_daq(rig, **options):
 def test_nulling_converges_through_the_real_package(name):
     rig = load_rig(name)
     with ni_daq(rig) as (daq, chassis):
-        run = Stepper(Loop(rig, Devices(daq, SimulatedSensors(rig, chassis.lab))), chassis.lab)
+        run = Stepper(Loop(daq_devices(rig, daq, SimulatedSensors(rig, chassis.lab))), chassis.lab)
         run.null("track").run(2)
         assert run.controller.state == "track" and truth.score(chassis.lab).centre < 0.6e-9
         assert np.abs(chassis.outputs).max() > 2

@@ -88,7 +88,7 @@ def test_a_ramp_without_samples_still_feeds_the_watchdog(tmp_path):
         held = run.chassis.outputs.copy()
         for _ in range(700):
             run.chassis.let_pass(0.005)
-            run.devices.daq.write(held)
+            run.devices.source.daq.write(held)
         assert run.chassis.outputs == VOLTS
 
 

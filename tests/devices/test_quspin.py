@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hardware_sim.ni.library import installed
-from opmctl import Client
+from opmctl import Client, CommandRefused
 from opmctl.loop.assemble import live_loop
 from opmctl.rig.load import load_rig
 from tests.support.daemons import serving, status_when
@@ -119,7 +119,7 @@ def test_failed_sensors_are_named_and_marked_bad_and_the_others_go_on(
 def test_a_restarted_sensor_stays_bad_and_steers_nothing_until_it_is_calibrated(tmp_path, dialect):
     with warm(tmp_path, dialect) as run:
         run.null("track")
-        run.controller.leave_out({"S03-Z"})  # as the operator would, whose mark must stay
+        run.controller.mark(["S03-Z"], True)  # as the operator would, whose mark must stay
         run.rack.modules[S03].reboot()
         run.rack.modules[R1].reboot()
         run.rack.ports[0].unplug()
@@ -129,14 +129,15 @@ def test_a_restarted_sensor_stays_bad_and_steers_nothing_until_it_is_calibrated(
         run.controller.start_sensors()
         run.settle().run(1.5)
         assert set(run.ticks[-1].nulling.sensors) == {"ready"} and run.controller.state == "track"
-        assert marked_bad(run) == {"S01-Z", "R1-Y", "R1-Z"}
+        assert marked_bad(run) == {"S01-Z", "S03-Z", "R1-Y", "R1-Z"}
         assert "R1-Y, R1-Z" in run.alarms["references"] and centre_nT(run) < 0.6
         assert 'R1 (not zeroed and calibrated). Run "opmctl zero"' in run.alarms["uncalibrated"]
+        with pytest.raises(CommandRefused, match="R1-Y cannot be good until"):
+            run.controller.mark(["R1-Y"], False)
         run.controller.zero()
         run.settle().run(1.5)
         assert scale_of(run, S03, S03) == pytest.approx(1, abs=0.07)
-    assert run.controller.state == "track" and not run.alarms and not marked_bad(run)
-    assert not any("S03-Z" in event.details["channels"] for event in run.events("bad"))
+    assert run.controller.state == "track" and not run.alarms and marked_bad(run) == {"S03-Z"}
 
 
 def test_sensors_whose_zeroing_was_cut_short_are_not_passed_off_as_good(tmp_path):

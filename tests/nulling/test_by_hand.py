@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from opmctl.devices.base import Devices
+from opmctl.devices.daq import daq_devices
 from opmctl.devices.quspin.driver import QuSpin
 from opmctl.devices.simulated import SimulatedDaq, build_lab
 from opmctl.errors import CommandRefused
@@ -17,7 +17,7 @@ from tests.support.rooms import Stepper, centre_nT, scenario, stored_calibration
 def run():
     rig = load_rig("wearable13")
     lab = build_lab(rig, scenario(), 1)
-    run = Stepper(Loop(rig, Devices(SimulatedDaq(rig, lab, False), QuSpin(rig))), lab)
+    run = Stepper(Loop(daq_devices(rig, SimulatedDaq(rig, lab, False), QuSpin(rig))), lab)
     run.controller.start("track")
     return run
 
@@ -27,7 +27,7 @@ def operate(run, sign):
     bank, everyone = run.lab.sensors, range(17)
     for count in range(10):
         run.step()
-        run.until(lambda: run.controller.state in ("waiting", "track", "fault"))
+        run.until(lambda: run.controller.state in ("waiting", "track", "steady", "fault"))
         if run.controller.state != "waiting":
             return count
         bank.onboard.set_zeroing(everyone, True)
@@ -51,7 +51,9 @@ def test_typed_readings_null_the_room_in_a_few_rounds(run):
 
 def test_without_readings_it_tracks_drift_and_says_that_the_room_is_not_nulled(run):
     assert operate(run, None) == 2
-    assert run.controller.state == "track" and "static field is not nulled" in run.alarms["nulling"]
+    assert (
+        run.controller.state == "steady" and "static field is not nulled" in run.alarms["nulling"]
+    )
     assert centre_nT(run) > 24
 
 

@@ -101,7 +101,7 @@ def test_silent_references_are_named():
 
 def test_a_coil_that_is_too_weak_is_named_and_the_others_still_null(tmp_path):
     run = room(edited_rig(tmp_path, ("limit_mA = 38", "limit_mA = 10"))).null("track")
-    assert run.controller.state == "track"
+    assert run.controller.state == "steady" and not run.ticks[-1].nulling.nulled
     assert "Coil Bx reached its limit" in run.alarms["coil_limit"]
     run.run(2)
     assert abs(run.controller.currents[0]) == pytest.approx(0.010)

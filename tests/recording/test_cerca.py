@@ -68,7 +68,7 @@ def test_split_files_are_joined_and_each_channel_has_its_own_gain_and_place(spli
         np.testing.assert_allclose(recording.read(0, 1000), VOLTS / [[1], [0.9e9], [2.7e9]])
         assert (recording.layout.sfreq, recording.layout.mains_hz) == (375, 50)
         assert [c.position for c in recording.layout.channels] == [None, None, (-0.04, 0.1, 0.02)]
-        assert recording.events[0].details["channels"] == ["LJ [Y]"]
+        assert recording.events[0].channels == ["LJ [Y]"]
 
 
 def test_a_missing_part_is_not_papered_over(split):

@@ -5,7 +5,7 @@ import pytest
 
 from opmctl.errors import InputError
 from opmctl.messages.channels import Block
-from opmctl.messages.events import Event
+from opmctl.messages.events import Event, Mark
 from opmctl.recording.manifest import Label
 from opmctl.recording.opening import open_recording
 from opmctl.recording.writer import Writer
@@ -38,7 +38,7 @@ def test_our_reader_gives_back_the_layout_samples_and_events(tmp_path):
         recording = open_recording(path)
         assert recording.layout == layout() and recording.n_samples == 50
         np.testing.assert_allclose(recording.read(5, 20), data[:, 5:20], rtol=1e-7)
-        assert recording.events == [Event(10, "mark", {"text": text})]
+        assert recording.events == [Mark(text, sample=10)]
 
 
 def test_it_can_be_read_before_it_is_closed(tmp_path, caplog):

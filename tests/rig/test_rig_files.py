@@ -2,12 +2,14 @@ import numpy as np
 import pytest
 
 from hardware_sim.fields import TERMS, linear_patterns
+from opmctl.devices.plug_ins import load_runnable_rig
 from opmctl.errors import InputError
+from opmctl.fields.coil_model import confused
 from opmctl.fields.terms import term_patterns
-from opmctl.nulling.estimate.response import confused_coils
+from opmctl.rig.coils import reference_patterns
 from opmctl.rig.load import load_rig, rig_as_toml
 from opmctl.rig.shipped import shipped
-from opmctl.rig.wiring import reference_patterns, sensor_channels
+from opmctl.rig.wiring import sensor_channels
 from tests.support.files import edited_rig
 
 
@@ -27,10 +29,10 @@ def test_the_shipped_rigs_are_the_published_ones(name, scalp, references, rate, 
     assert (kinds.count(False), kinds.count(True)) == (scalp, references)
     assert (rig.daq.rate_Hz, len(rig.coils)) == (rate, coils)
     assert all(sensor.placed for sensor in rig.sensors)
-    assert not confused_coils(reference_patterns(rig), reference_patterns(rig))
+    assert not confused(reference_patterns(rig), reference_patterns(rig))
 
 
-@pytest.mark.parametrize("name", shipped("rig"))
+@pytest.mark.parametrize("name", sorted(set(shipped("rig")) - {"lsl-example"}))
 def test_the_rig_as_run_needs_no_other_file_and_reads_back_the_same(name, tmp_path):
     (tmp_path / "copy.toml").write_text(rig_as_toml(load_rig(name)), encoding="utf-8")
     assert load_rig(tmp_path / "copy.toml").model_dump() == load_rig(name).model_dump()
@@ -40,7 +42,7 @@ def test_a_sensor_takes_the_defaults_unless_it_has_its_own(tmp_path):
     rig = load_rig(
         edited_rig(tmp_path, ("gain = 1 ", "gain = 3 "), ('"S02"', '"S02"\ngain = 0.33'))
     )
-    assert [s.volts_per_tesla / 1e9 for s in rig.sensors[:3]] == pytest.approx([8.1, 0.9, 8.1])
+    assert [sensor.gain for sensor in rig.sensors[:3]] == [3, 0.33, 3]
 
 
 @pytest.mark.parametrize(
@@ -64,7 +66,6 @@ def test_a_sensor_takes_the_defaults_unless_it_has_its_own(tmp_path):
         ("gain = 1 ", "gain = 2 ", ["0.33, 1 or 3"]),
         ("limit_mA = 38", "limit_mA = 90", ['"Bx"', "at most 40"]),
         ("slew_mA_per_s = 50", "slew_mA_per_s = -1", ['"Bx" > slew_mA_per_s', "greater"]),
-        ('term = "By"', 'term = "Bx"', ['"Bx" and "By"', "same term"]),
         ("nT_per_m_per_mA", "nT_per_mA", ['"dBx/dz"', "as nT_per_m_per_mA"]),
         ("position_mm = [-150, 8, 150]", "", ['"R1"', "needs position_mm"]),
         ("direction = [0, 1, 0]", "direction = [1, 0.1, 0]", ['"R1"', "right angles"]),
@@ -75,7 +76,7 @@ def test_a_sensor_takes_the_defaults_unless_it_has_its_own(tmp_path):
 def test_a_mistake_is_named_with_its_place_and_mend(tmp_path, old, new, expected):
     path = edited_rig(tmp_path, (old, new))
     with pytest.raises(InputError) as caught:
-        load_rig(path)
+        load_runnable_rig(path)
     for words in [str(path), *expected]:
         assert words in str(caught.value)
 

@@ -34,7 +34,7 @@ def simulated_loop(rig="wearable13", scene="still", seed=1, paced=True, calibrat
     """Returns the loop and its lab."""
     rig = load_rig(rig)
     lab = build_lab(rig, load_scenario(scene), seed)
-    loop = Loop(rig, simulated_devices(rig, lab, paced), calibration)
+    loop = Loop(simulated_devices(rig, lab, paced), calibration)
     loop.can_wait = not paced  # with no clock, it has to wait for the daemon or it would outrun it
     return loop, lab
 

@@ -9,7 +9,7 @@ import pytest
 from hardware_sim.ni.catalogue import coerced_rate
 from hardware_sim.ni.chassis import Chassis
 from hardware_sim.ni.library import installed
-from opmctl.devices.base import Devices
+from opmctl.devices.daq import daq_devices
 from opmctl.devices.ni.daq import NiDaq
 from opmctl.devices.quspin.driver import QuSpin
 from opmctl.devices.simulated import SimulatedSensors, build_lab
@@ -68,7 +68,7 @@ def drivers(rig, chassis, serial, device_log=None):
             pumped_at = chassis.lab.n_samples
             sensors.pump()
 
-    with contextlib.closing(Devices(NiDaq(rig, chassis.now), sensors)) as devices:
+    with contextlib.closing(daq_devices(rig, NiDaq(rig, chassis.now), sensors)) as devices:
         if serial:
             chassis.listeners.append(pump)
         yield devices
@@ -76,7 +76,7 @@ def drivers(rig, chassis, serial, device_log=None):
 
 
 def stepper(rig, chassis, devices, **options):
-    run = Stepper(Loop(rig, devices, sleep=chassis.let_pass, **options), chassis.lab)
+    run = Stepper(Loop(devices, sleep=chassis.let_pass, **options), chassis.lab)
     run.chassis, run.devices = chassis, devices
     return run
 

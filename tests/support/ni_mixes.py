@@ -5,8 +5,11 @@ import contextlib
 from hardware_sim.ni.catalogue import coerced_rate
 from hardware_sim.ni.chassis import Chassis
 from hardware_sim.ni.library import installed
+from opmctl.commissioning.daq_checks import check_acquisition
+from opmctl.devices.device_log import DeviceLog
 from opmctl.devices.ni.daq import NiDaq
 from opmctl.devices.simulated import build_lab
+from opmctl.loop.assemble import claim, log_folder
 from opmctl.rig.load import load_rig
 from opmctl.rig.shipped import shipped
 from opmctl.rig.wiring import inputs, outputs
@@ -61,3 +64,8 @@ def opened(rig, chassis):
 
 def said(findings, outcome, check=None):
     return [f.message for f in findings if f.outcome == outcome and check in (None, f.check)]
+
+
+def acquisition_findings(rig):
+    with claim(rig) as memory, contextlib.closing(DeviceLog(log_folder(rig))) as log:
+        return list(check_acquisition(rig, memory, log, lambda _: None))

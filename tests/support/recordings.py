@@ -2,14 +2,16 @@
 
 import numpy as np
 
+from opmctl.messages.events import typed
 from opmctl.recording.manifest import Label
 from opmctl.recording.writer import Writer
 from opmctl.rig.load import load_rig
-from opmctl.rig.wiring import layout_of
+from opmctl.rig.wiring import layout_of, sensor_channels
 
 
-def layout(rig="wearable13"):
-    return layout_of(load_rig(rig), 1200.012, [5.0] * 100)
+def layout(rig="wearable13", sfreq=1200.012):
+    rig = load_rig(rig)
+    return layout_of(rig, sfreq, np.full(len(sensor_channels(rig)), 1.5e-9))
 
 
 def samples(n, of=None):
@@ -22,6 +24,6 @@ def record(folder, blocks, events=(), label=None, of=None):
     for block in blocks:
         writer.write(block)
     for event in events:
-        writer.add_event(event)
+        writer.add_event(typed(event))
     writer.close()
     return writer.files.folder

@@ -8,7 +8,8 @@ from hardware_sim import truth
 from hardware_sim.scenario import Scenario
 from opmctl.devices.simulated import build_lab, load_scenario, simulated_devices
 from opmctl.loop.loop import Loop
-from opmctl.nulling.controller import AT_REST
+from opmctl.messages.events import Event
+from opmctl.messages.states import RESTING
 from opmctl.rig.load import load_rig
 
 
@@ -47,7 +48,7 @@ class Stepper:
 
     def settle(self):
         self.step()
-        self.until(lambda: self.controller.state in AT_REST)
+        self.until(lambda: self.controller.state in RESTING)
         return self
 
     def null(self, mode="hold"):
@@ -58,7 +59,9 @@ class Stepper:
         return np.hstack([tick.block.data for tick in self.ticks[first_tick:] if tick.block])
 
     def events(self, kind):
-        return [event for tick in self.ticks for event in tick.events if event.kind == kind]
+        """As a client would get them."""
+        events = (event for tick in self.ticks for event in tick.events)
+        return [Event.from_json(event.to_json()) for event in events if event.kind == kind]
 
     @property
     def states(self):
@@ -69,16 +72,16 @@ class Stepper:
         standing = {}
         for event in (event for tick in self.ticks for event in tick.events):
             if event.kind == "alarm":
-                standing[event.details["name"]] = event.details["message"]
+                standing[event.name] = event.message
             elif event.kind == "alarm_cleared":
-                del standing[event.details["name"]]
+                del standing[event.name]
         return standing
 
 
 def room(rig="wearable13", scene=None, seed=1, calibration=None):
     rig = rig if hasattr(rig, "coils") else load_rig(rig)
     lab = build_lab(rig, scene or scenario(), seed)
-    return Stepper(Loop(rig, simulated_devices(rig, lab, paced=False), calibration), lab)
+    return Stepper(Loop(simulated_devices(rig, lab, paced=False), calibration), lab)
 
 
 @functools.cache

@@ -12,7 +12,7 @@ from opmctl.analysis.export import export_fif
 from opmctl.commissioning.disk_check import check_disk
 from opmctl.errors import InputError
 from opmctl.messages.channels import Block
-from opmctl.messages.events import Event
+from opmctl.messages.events import Bad, Mark
 from opmctl.recording.manifest import Label
 from opmctl.recording.opening import open_recording
 from opmctl.recording.writer import Writer
@@ -118,7 +118,7 @@ def test_a_field_map_that_is_in_use_leaves_no_litter_in_the_cache(tmp_path, monk
 def test_a_writer_that_is_closed_names_the_sidecar_that_it_could_not_write(tmp_path):
     writer = Writer(tmp_path, layout(), Label(), {})
     with held_open(writer.files["channels.tsv"], shut_out_writers=True):
-        writer.add_event(Event(0, "bad", {"channels": ["S01-Z"], "bad": True}))
+        writer.add_event(Bad(["S01-Z"], True))
         writer.write(Block(0, samples(5)))
         with pytest.raises(InputError, match=r"channels\.tsv.*samples are whole"):
             writer.close()
@@ -132,7 +132,7 @@ def test_events_do_not_wait_without_bound_and_their_loss_is_told(tmp_path, monke
     writer = Writer(tmp_path, layout(), Label(), {})
     events.room = 0
     for text in "abcde":
-        writer.add_event(Event(0, "mark", {"text": text}))
+        writer.add_event(Mark(text))
     events.room = None
     with pytest.raises(InputError, match="lacks 2 events"):
         writer.close()

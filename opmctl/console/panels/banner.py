@@ -6,10 +6,10 @@ from PySide6.QtCore import QRectF, Qt
 from PySide6.QtGui import QColor, QFontMetrics, QPainter, QPaintEvent
 from PySide6.QtWidgets import QHBoxLayout, QWidget
 
-from opmctl.aliases import Json
 from opmctl.console import rules, theme
 from opmctl.console.link import Run
 from opmctl.console.rules import Verdict
+from opmctl.messages.status import AlarmName, Status
 
 # Each tone has its own sign, for those who cannot tell the colours apart.
 _LOOKS = {
@@ -65,7 +65,9 @@ class Banner(QWidget):
             layout.addWidget(tile, 1)
 
     def refresh(self, run: Run, suspect: set[str], flowing: bool) -> None:
-        lost = Verdict("bad", "NO SAMPLES", run.status["alarms"].get("daq", "Nothing is arriving"))
+        lost = Verdict(
+            "bad", "NO SAMPLES", run.status.alarms.get(AlarmName.DAQ, "Nothing is arriving")
+        )
         self.field.tell(rules.field_verdict(run.info, run.status) if flowing else lost)
         self.sensors.tell(rules.sensor_verdict(run.status, suspect) if flowing else lost)
         self.recording.tell(_recording(run.status, flowing))
@@ -76,16 +78,16 @@ class Banner(QWidget):
         self.recording.tell(Verdict("bad", "NO DAEMON", "Whether it is recording is not known"))
 
 
-def _recording(status: Json, flowing: bool) -> Verdict:
-    if status["recording"]:
-        headline = f"RECORDING {theme.clock_text(status['recorded_s'])}"
-        if "disk" in status["alarms"] or not flowing:
+def _recording(status: Status, flowing: bool) -> Verdict:
+    if status.recording:
+        headline = f"RECORDING {theme.clock_text(status.recorded_s or 0)}"
+        if AlarmName.DISK in status.alarms or not flowing:
             return Verdict(
-                "warn", headline, status["alarms"].get("disk", "No samples are arriving")
+                "warn", headline, status.alarms.get(AlarmName.DISK, "No samples are arriving")
             )
         return Verdict(
-            "good", headline, PureWindowsPath(status["recording"]).name
+            "good", headline, PureWindowsPath(status.recording).name
         )  # takes either slash
-    if "recording" in status["alarms"]:
-        return Verdict("bad", "RECORDING FAILED", status["alarms"]["recording"])
+    if AlarmName.RECORDING in status.alarms:
+        return Verdict("bad", "RECORDING FAILED", status.alarms[AlarmName.RECORDING])
     return Verdict("idle", "NOT RECORDING")

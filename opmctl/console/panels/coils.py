@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 from PySide6.QtWidgets import QDoubleSpinBox, QFormLayout, QVBoxLayout, QWidget
 
-from opmctl.aliases import Json
 from opmctl.console import theme
 from opmctl.console.actions import Actions
 from opmctl.console.link import Command, Run
+from opmctl.messages.status import Status
 from opmctl.units import MILLI
 
 _GAINS = (
@@ -80,14 +80,14 @@ class Coils(QWidget):
 
     def set_run(self, run: Run) -> None:
         self.currents.clear()
-        for channel in run.info["channels"]:
-            if channel["kind"] == "coil" and channel["limit"]:
-                most = round(channel["limit"] / MILLI, 3)
-                self.currents.add(channel["name"], channel["name"], " mA", -most, most, most / 500)
+        for channel in run.info.channels:
+            if channel.kind == "coil" and channel.limit:
+                most = round(channel.limit / MILLI, 3)
+                self.currents.add(channel.name, channel.name, " mA", -most, most, most / 500)
 
-    def refresh(self, status: Json) -> None:
-        self.gains.follow(status["pid"] or {})
-        self.currents.follow(status["coil_mA"])
+    def refresh(self, status: Status) -> None:
+        self.gains.follow(status.pid.to_json() if status.pid else {})
+        self.currents.follow(status.coil_mA)
 
     def _set_gains(self) -> Command | None:
         gains = self.gains.take_edits()

@@ -9,10 +9,11 @@ from PySide6.QtCore import QRectF, Qt
 from PySide6.QtGui import QColor, QPainter, QPaintEvent
 from PySide6.QtWidgets import QProgressBar, QVBoxLayout, QWidget
 
-from opmctl.aliases import Json
 from opmctl.console import rules, theme
 from opmctl.console.link import Run
-from opmctl.messages.states import RESTING, in_words
+from opmctl.messages.info import CoilInfo, Info
+from opmctl.messages.states import RESTING
+from opmctl.messages.status import Status
 from opmctl.units import MILLI, NANO
 
 _LOW, _HIGH = -3.0, 1.8  # decades of nT: from 1 pT to 63 nT
@@ -30,13 +31,13 @@ class Table(QWidget):
 
     def __init__(self) -> None:
         super().__init__()
-        self._rows: list[tuple[Json, float | None, float]] = []
-        self._currents: Json = {}
-        self._limits: Json = {}
+        self._rows: list[tuple[CoilInfo, float | None]] = []
+        self._currents: dict[str, float | None] = {}
+        self._limits: dict[str, float] = {}
 
-    def tell(self, info: Json, status: Json) -> None:
-        self._rows, self._currents = rules.residuals(info, status), status["coil_mA"]
-        self._limits = {c["name"]: c["limit"] for c in info["channels"] if c["kind"] == "coil"}
+    def tell(self, info: Info, status: Status) -> None:
+        self._rows, self._currents = rules.residuals(info, status), status.coil_mA
+        self._limits = {c.name: c.limit or 1.0 for c in info.channels if c.kind == "coil"}
         self.setFixedHeight(_ROW * (len(self._rows) + 1) if self._rows else 0)
         self.update()
 
@@ -53,14 +54,14 @@ class Table(QWidget):
             painter.drawText(
                 QRectF(0, 0, self.width(), _ROW), _RIGHT | _MIDDLE, "Current, of its limit"
             )
-            for index, (coil, value, tolerance) in enumerate(self._rows):
+            for index, (coil, value) in enumerate(self._rows):
                 painter.translate(0, _ROW)
                 painter.setPen(QColor(theme.SERIES[index % len(theme.SERIES)]))
-                painter.drawText(QRectF(0, 0, 60, _ROW), _MIDDLE, coil["term"])
+                painter.drawText(QRectF(0, 0, 60, _ROW), _MIDDLE, coil.term)
                 self._paint_residual(
-                    painter, bar, value, tolerance, "/m" * ("tolerance_nT" not in coil)
+                    painter, bar, value, coil.tolerance, coil.unit.removeprefix("nT")
                 )
-                self._paint_current(painter, current, coil["name"])
+                self._paint_current(painter, current, coil.name)
 
     def _paint_residual(
         self, painter: QPainter, bar: QRectF, value: float | None, tolerance: float, per: str
@@ -120,22 +121,22 @@ class Field(QWidget):
         self._past.clear()
         for curve in self.curves:
             curve.setData([], [])
-        tolerances = sorted({row[2] for row in rules.residuals(run.info, run.status)})
+        tolerances = sorted({coil.tolerance for coil in run.info.coils})
         for index, line in enumerate(self._tolerances):
             line.setValue(_decades(tolerances[index]) if index < len(tolerances) else _HIGH + 1)
-        self._plot.setVisible(bool(run.info["coils"]))
-        self.setMaximumHeight(10_000 if run.info["coils"] else self.stage.sizeHint().height() + 4)
+        self._plot.setVisible(bool(run.info.coils))
+        self.setMaximumHeight(10_000 if run.info.coils else self.stage.sizeHint().height() + 4)
 
     def refresh(self, run: Run) -> None:
-        status, state = run.status, run.status["state"]
-        busy = state not in (*RESTING, "replay")
-        self.stage.setValue(round(100 * status["progress"]) if busy else 0)
-        self.stage.setFormat(in_words(state) + (": %p%" if busy else ""))
+        status, state = run.status, run.status.state
+        busy = state not in RESTING
+        self.stage.setValue(round(100 * status.progress) if busy else 0)
+        self.stage.setFormat(state.words + (": %p%" if busy else ""))
         self.table.tell(run.info, status)
-        now = status["samples"] / status["sfreq"]
+        now = status.seconds
         if self._past and self._past[-1][0] == now:
             return
-        values = [value for _, value, _ in rules.residuals(run.info, status)]
+        values = [value for _, value in rules.residuals(run.info, status)]
         self._past.append(
             [now, *(math.nan if value is None else _decades(value) for value in values)]
         )

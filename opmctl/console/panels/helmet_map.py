@@ -8,8 +8,9 @@ from PySide6.QtCore import QLineF, QPointF, QRectF, Qt, Signal
 from PySide6.QtGui import QColor, QMouseEvent, QPainter, QPaintEvent, QPen
 from PySide6.QtWidgets import QWidget
 
-from opmctl.aliases import Array, Json
+from opmctl.aliases import Array, Vector
 from opmctl.console import theme
+from opmctl.messages.info import ChannelInfo
 from opmctl.textfiles.text import sensor_of
 
 _STRIP = 30  # pixels for the row of references
@@ -22,7 +23,7 @@ class Spot:
     name: str
     channels: list[str]
     reference: bool
-    position: list[float] | None
+    position: Vector | None
     centre: QPointF | None = None
     radius: float = 0.0
 
@@ -36,20 +37,20 @@ class HelmetMap(QWidget):
         self.setMouseTracking(True)
         self.spots: list[Spot] = []
         self.chosen: str | None = None
-        self._used: Json = {}
+        self._used: dict[str, float | None] = {}
         self._flags: dict[str, set[str]] = {}
         self._outline: QRectF | None = None
         self._laid_out_for: object = None
 
-    def set_channels(self, channels: list[Json]) -> None:
+    def set_channels(self, channels: list[ChannelInfo]) -> None:
         spots: dict[str, Spot] = {}
-        for channel in (c for c in channels if c["unit"] == "T" and c.get("wired", True)):
-            name, reference = sensor_of(channel["name"]), channel["kind"] == "ref"
-            spot = Spot(name, [], reference, None if reference else channel["position_m"])
-            spots.setdefault(name, spot).channels.append(channel["name"])
+        for channel in (c for c in channels if c.unit == "T"):
+            name, reference = sensor_of(channel.name), channel.kind == "ref"
+            spot = Spot(name, [], reference, None if reference else channel.position_m)
+            spots.setdefault(name, spot).channels.append(channel.name)
         self.spots, self._laid_out_for = list(spots.values()), None
 
-    def tell(self, used: Json, flags: dict[str, set[str]]) -> None:
+    def tell(self, used: dict[str, float | None], flags: dict[str, set[str]]) -> None:
         """`flags` has channel names under the keys of `SIGNS`. The first that fits is shown."""
         self._used, self._flags = used, flags
         self.update()

@@ -19,13 +19,13 @@ class Log(QListWidget):
         self._shown: object = None
 
     def refresh(self, run: Run) -> None:
-        if (now := (run.status["alarms"], run.log)) == self._shown:
+        if (now := (run.status.alarms, run.log)) == self._shown:
             return
         self._shown = now
         self.clear()
-        for message in run.status["alarms"].values():
+        for message in run.status.alarms.values():
             item = QListWidgetItem(f"ALARM  {message}", self)
             item.setBackground(QColor("#c62828"))
         for entry in reversed(run.log):
-            item = QListWidgetItem(f"{entry['time'][11:19]}  {entry['text']}", self)
-            item.setForeground(QColor(theme.WARN if entry["alarm"] else theme.FAINT))
+            item = QListWidgetItem(f"{entry.time[11:19]}  {entry.text}", self)
+            item.setForeground(QColor(theme.WARN if entry.alarm else theme.FAINT))

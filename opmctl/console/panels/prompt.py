@@ -2,9 +2,9 @@
 
 from PySide6.QtWidgets import QFrame, QGridLayout, QLineEdit, QPushButton
 
-from opmctl.aliases import Json
 from opmctl.console import theme
 from opmctl.console.link import Link
+from opmctl.messages.status import Prompt as Step
 
 _PER_ROW = 8
 
@@ -15,7 +15,7 @@ class Prompt(QFrame):
         theme.configured(self, objectName="prompt", visible=False)
         self.setStyleSheet(f"#prompt {{ border: 2px solid {theme.WARN} }}")
         self._link = link
-        self._shown: Json | None = None
+        self._shown: Step | None = None
         self._text = theme.plain_label(wrap=True)
         self.readings: dict[str, QLineEdit] = {}
         done = theme.configured(QPushButton("Confirm"), objectName="confirm")
@@ -24,17 +24,17 @@ class Prompt(QFrame):
         self._grid.addWidget(self._text, 0, 0, 1, _PER_ROW)
         self._grid.addWidget(done, 0, _PER_ROW)
 
-    def refresh(self, prompt: Json | None) -> None:
+    def refresh(self, prompt: Step | None) -> None:
         if prompt == self._shown:
             return
         self._shown = prompt
         for field in self.readings.values():
             field.deleteLater()
-        names = prompt["channels"] if prompt else []
+        names = prompt.channels if prompt else []
         self.readings = {name: QLineEdit(placeholderText=f"{name}, nT") for name in names}
         for index, field in enumerate(self.readings.values()):
             self._grid.addWidget(field, 1 + index // _PER_ROW, index % _PER_ROW)
-        self._text.setText(prompt["text"] if prompt else "")
+        self._text.setText(prompt.text if prompt else "")
         self.setVisible(prompt is not None)
 
     def _confirm(self) -> None:

@@ -10,10 +10,10 @@ from PySide6.QtWidgets import (
     QWidget,
 )
 
-from opmctl.aliases import Json
-from opmctl.console import theme
+from opmctl.console import rules, theme
 from opmctl.console.actions import Actions
 from opmctl.console.link import Command
+from opmctl.messages.status import Status
 
 
 class Scan(QWidget):
@@ -75,16 +75,16 @@ class Scan(QWidget):
         self._layout.addStretch()
         self._layout.addWidget(self.map_button)
 
-    def refresh(self, status: Json | None) -> None:
+    def refresh(self, status: Status | None) -> None:
         """`status` is None while there is no daemon."""
-        recording = bool(status["recording"]) if status else None
-        if status and (label := status["label"]):  # it may have been started from elsewhere
-            self.participant.setText(label["participant"])
-            self.task.setText(label["task"])
-            self.run.setValue(label["run"])
+        recording = bool(status.recording) if status else None
+        if status and (label := status.label):  # it may have been started from elsewhere
+            self.participant.setText(label.participant)
+            self.task.setText(label.task)
+            self.run.setValue(label.run)
         for hint, names in self._hints:
             reasons = [self._actions.reason(name) for name in names]
-            hint.setText((reasons[0] or "") if all(reasons) else "")
+            hint.setText(rules.first_sentence(reasons[0] or "") if all(reasons) else "")
         for field in (self.participant, self.task, self.run):
             field.setEnabled(not recording)
         if recording is not None:

@@ -3,12 +3,12 @@
 from PySide6.QtCore import Signal
 from PySide6.QtWidgets import QHBoxLayout, QLabel, QVBoxLayout, QWidget
 
-from opmctl.aliases import Json
 from opmctl.console import theme
 from opmctl.console.actions import Actions
 from opmctl.console.link import Command
 from opmctl.console.noise import Noise
 from opmctl.console.panels.helmet_map import SIGNS, HelmetMap
+from opmctl.messages.status import Status
 
 _WORDS = {
     "saturated": "saturated",
@@ -50,16 +50,20 @@ class Sensors(QWidget):
         layout.addWidget(key)
         layout.addLayout(row)
 
-    def refresh(self, status: Json, noise: Noise | None) -> None:
+    def refresh(self, status: Status, noise: Noise | None) -> None:
         """`noise` is None while the sensors are busy, and their signals mean nothing."""
-        self._bad = set(status["bad"])
-        flags = {name: set(status[name]) for name in ("bad", "saturated", "latched")}
+        self._bad = set(status.bad)
+        flags = {
+            "bad": self._bad,
+            "saturated": set(status.saturated),
+            "latched": set(status.latched),
+        }
         flags |= {"flat": noise.flat, "noisy": noise.noisy} if noise else {}
-        self.map.tell(status["range_used"], flags)
+        self.map.tell(status.range_used, flags)
         name = self.map.chosen
-        if name and name in status["range_used"]:
+        if name and name in status.range_used:
             self._about.setText(
-                f"{name}: {status['range_used'][name] or 0:.0%} {self.map.condition(name)}"
+                f"{name}: {status.range_used[name] or 0:.0%} {self.map.condition(name)}"
             )
         else:
             self._about.setText("Click a sensor")

@@ -5,9 +5,9 @@ from typing import Any
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QCheckBox, QComboBox, QHBoxLayout, QPushButton, QSlider, QWidget
 
-from opmctl.aliases import Json
 from opmctl.console import theme
 from opmctl.console.link import Link
+from opmctl.messages.status import PlaybackStatus
 
 _STEPS = 1000
 
@@ -16,7 +16,7 @@ class Transport(QWidget):
     def __init__(self, link: Link) -> None:
         super().__init__(visible=False)
         self._link = link
-        self._now: Json = {}
+        self._now: PlaybackStatus | None = None
         self.play = theme.configured(QPushButton(), objectName="play")
         self.position = theme.configured(
             QSlider(Qt.Orientation.Horizontal), maximum=_STEPS, pageStep=50, tracking=False
@@ -32,38 +32,39 @@ class Transport(QWidget):
             layout.addWidget(widget, int(widget is self.position))
 
         self.play.clicked.connect(self._play_or_pause)
-        self.position.valueChanged.connect(
-            lambda at: self._send(position_s=at / _STEPS * self._now["length_s"])
-        )
+        self.position.valueChanged.connect(self._seek)
         self.speed.activated.connect(lambda _: self._send(speed=self.speed.currentData()))
         self.loop.clicked.connect(lambda on: self._send(loop=on))
 
     @property
     def halted(self) -> bool:
         """Whether it is meant that no samples come."""
-        return bool(self._now) and (self._now["paused"] or self._ended)
+        return self._now is not None and (self._now.paused or self._ended)
 
     @property
     def _ended(self) -> bool:
-        return bool(self._now["position_s"] >= self._now["length_s"] and not self._now["loop"])
+        now = self._now
+        return now is not None and now.position_s >= now.length_s and not now.loop
 
-    def refresh(self, playback: Json | None) -> None:
+    def refresh(self, playback: PlaybackStatus | None) -> None:
         self.setVisible(playback is not None)
-        self._now = now = playback or {}
+        self._now = now = playback
         if now:
             self.play.setText("Play" if self.halted else "Halt")
             self._time.setText(
-                " / ".join(theme.clock_text(now[k]) for k in ("position_s", "length_s"))
+                " / ".join(theme.clock_text(s) for s in (now.position_s, now.length_s))
             )
-            self.loop.setChecked(now["loop"])
+            self.loop.setChecked(now.loop)
             if not self.speed.view().isVisible():
-                self.speed.setCurrentIndex(self.speed.findData(now["speed"]))
+                self.speed.setCurrentIndex(self.speed.findData(now.speed))
             if not self.position.isSliderDown():
                 self.position.blockSignals(True)
-                self.position.setValue(
-                    round(_STEPS * now["position_s"] / max(now["length_s"], 1e-9))
-                )
+                self.position.setValue(round(_STEPS * now.position_s / max(now.length_s, 1e-9)))
                 self.position.blockSignals(False)
+
+    def _seek(self, at: int) -> None:
+        if self._now:
+            self._send(position_s=at / _STEPS * self._now.length_s)
 
     def _play_or_pause(self) -> None:
         self._send(paused=not self.halted, position_s=0.0 if self._ended else None)

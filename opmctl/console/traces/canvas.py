@@ -7,10 +7,11 @@ from PySide6.QtCore import QPointF, QRectF, Qt, Signal
 from PySide6.QtGui import QColor, QImage, QMouseEvent, QPainter, QPaintEvent, QPen, QWheelEvent
 from PySide6.QtWidgets import QWidget
 
-from opmctl.aliases import Json
 from opmctl.console import theme
 from opmctl.console.traces.envelope import Envelope
 from opmctl.console.traces.raster import rasterise
+from opmctl.messages.events import Gap, Mark, Trigger
+from opmctl.messages.info import ChannelInfo
 
 _RIGHT, _TOP, _BOTTOM = 70, 16, 18
 _COLOURS = ("#c4ccd8", theme.ACCENT, theme.BAD, theme.WARN)  # scalp, others, saturated, chosen
@@ -27,7 +28,7 @@ class Canvas(QWidget):
         self.setAttribute(Qt.WidgetAttribute.WA_OpaquePaintEvent)
         self.setMinimumSize(300, 160)
         self.envelope: Envelope | None = None
-        self.channels: Sequence[Json] = ()
+        self.channels: Sequence[ChannelInfo] = ()
         self.tesla_per_lane = 1e-11
         self.saturated: set[str] = set()
         self.bad: set[str] = set()
@@ -53,7 +54,7 @@ class Canvas(QWidget):
     def mousePressEvent(self, event: QMouseEvent) -> None:
         lane = (event.position().y() - _TOP) / self._area.height() * len(self.channels)
         if 0 <= lane < len(self.channels):
-            self.clicked.emit(self.channels[int(lane)]["name"])
+            self.clicked.emit(self.channels[int(lane)].name)
 
     def paintEvent(self, _: QPaintEvent) -> None:
         with QPainter(self) as painter:
@@ -75,10 +76,10 @@ class Canvas(QWidget):
         middles = np.median(envelope.low[:, some] + envelope.high[:, some], axis=1) / 2
         zeros, spans, colours = [], [], []
         for channel, middle in zip(self.channels, middles, strict=True):
-            sensor, name = channel["unit"] == "T", channel["name"]
-            zeros.append(middle if sensor else 2.5 if channel["kind"] == "trigger" else 0.0)
-            spans.append(self.tesla_per_lane if sensor else 2.2 * (channel["limit"] or 3.5))
-            plain = int(channel["kind"] != "meg")
+            sensor, name = channel.unit == "T", channel.name
+            zeros.append(middle if sensor else 2.5 if channel.kind == "trigger" else 0.0)
+            spans.append(self.tesla_per_lane if sensor else 2.2 * (channel.limit or 3.5))
+            plain = int(channel.kind != "meg")
             colours.append(2 if name in self.saturated else 3 if name == self.chosen else plain)
         zero, span = (np.array(values, np.float32)[:, None] for values in (zeros, spans))
         low, high = (envelope.low - zero) / span, (envelope.high - zero) / span
@@ -116,14 +117,14 @@ class Canvas(QWidget):
         first = (envelope.column - envelope.view.columns) * envelope.samples_per_column
         for event in envelope.history.events(int(first))[-300:]:
             x = self._x(envelope, event.sample)
-            if event.kind == "gap":
-                end = self._x(envelope, event.sample + event.details["n_samples"])
+            if isinstance(event, Gap):
+                end = self._x(envelope, event.end)
                 span = QRectF(x, area.top(), max(end - x, 2), area.height()).intersected(area)
                 painter.fillRect(span, QColor("#4a1d22"))
                 painter.setPen(QColor(theme.BAD))
                 painter.drawText(QPointF(span.left() + 3, area.center().y()), "GAP")
             elif area.left() <= x <= area.right():
-                row = "trigger" if event.kind == "trigger" else "mark"
+                row = "trigger" if isinstance(event, Trigger) else "mark"
                 colour = QColor(theme.GOOD if row == "trigger" else theme.MARK)
                 painter.setPen(
                     QPen(
@@ -133,7 +134,8 @@ class Canvas(QWidget):
                     )
                 )
                 painter.drawLine(QPointF(x, area.top()), QPointF(x, area.bottom()))
-                words = event.details.get("channel") or event.details.get("text") or event.kind
+                words = event.text if isinstance(event, Mark) else event.kind
+                words = event.channel if isinstance(event, Trigger) else words
                 words = painter.fontMetrics().elidedText(
                     " ".join(words.split()), Qt.TextElideMode.ElideRight, 200
                 )
@@ -149,7 +151,7 @@ class Canvas(QWidget):
         font.setPixelSize(int(np.clip(lane, 9, 12)))
         every = int(np.ceil(9 / lane))
         for index, channel in list(enumerate(self.channels))[::every]:
-            name = channel["name"]
+            name = channel.name
             font.setStrikeOut(name in self.bad)
             painter.setFont(font)
             colour = (

@@ -14,13 +14,13 @@ from PySide6.QtWidgets import (
     QWidget,
 )
 
-from opmctl.aliases import Json
 from opmctl.console import theme
 from opmctl.console.history import History
 from opmctl.console.link import Run
 from opmctl.console.traces.canvas import Canvas
 from opmctl.console.traces.envelope import Envelope, Filters, View
 from opmctl.console.traces.picker import Picker
+from opmctl.messages.info import ChannelInfo
 
 _SCALES = [step * 10.0**power for power in range(-13, -8) for step in (1, 2, 5)]
 
@@ -114,12 +114,12 @@ class Traces(QWidget):
     def set_run(self, run: Run) -> None:
         self._run = run
         self.pause.setChecked(False)
-        steps = ", ".join(run.info["cleaning"]["steps"])
+        steps = ", ".join(run.info.cleaning.steps)
         self.cleaned.setEnabled(bool(steps))
         self.cleaned.setToolTip(
             f"For display only: {steps}" if steps else "Too few channels are placed."
         )
-        self.canvas.make_room_for([channel["name"] for channel in self._channels])
+        self.canvas.make_room_for([channel.name for channel in self._channels])
         self._list_rows()
 
     def reveal(self, name: str) -> None:
@@ -127,7 +127,7 @@ class Traces(QWidget):
         self.canvas.chosen = name
         self._hidden.discard(name)
         self._list_rows()
-        names = [self._channels[row]["name"] for row in self._rows]
+        names = [self._channels[row].name for row in self._rows]
         at = names.index(name) - self.scroll_bar.value() if name in names else 0
         if not 0 <= at < self.rows.currentData():
             self.scroll_bar.setValue(names.index(name) - self.rows.currentData() // 2)
@@ -148,17 +148,17 @@ class Traces(QWidget):
                 canvas.channels = [self._channels[row] for row in view.rows]
             fresh = canvas.envelope.update()
             canvas.tesla_per_lane = self.scale.currentData()
-            canvas.bad = set(run.status["bad"])
+            canvas.bad = set(run.status.bad)
             if not self._frozen:
-                canvas.saturated = set(run.status["saturated"])
+                canvas.saturated = set(run.status.saturated)
         looks = canvas.notice, canvas.envelope, canvas.tesla_per_lane, canvas.bad, canvas.chosen
         if fresh or looks != self._drawn:
             self._drawn = looks
             canvas.update()
 
     @property
-    def _channels(self) -> list[Json]:
-        return self._run.info["channels"] if self._run else []
+    def _channels(self) -> list[ChannelInfo]:
+        return self._run.info.channels if self._run else []
 
     def _view(self, run: Run, history: History) -> View:
         per_page = self.rows.currentData()
@@ -170,24 +170,24 @@ class Traces(QWidget):
             and self.seconds.currentData() * history.sfreq > history.capacity
         ):
             _nudge(self.seconds, -1)  # longer than so many channels leave room for
-        notch = run.info["mains_Hz"] if self.notch.isChecked() else 0.0
+        notch = run.info.mains_Hz if self.notch.isChecked() else 0.0
         return View(
             rows,
-            tuple(self._channels[row]["unit"] == "T" for row in rows),
+            tuple(self._channels[row].unit == "T" for row in rows),
             Filters(self.high_pass.currentData(), self.low_pass.currentData(), notch),
             self.seconds.currentData(),
             self.canvas.columns,
         )
 
     def _list_rows(self) -> None:
-        self._rows = [row for row, c in enumerate(self._channels) if c["name"] not in self._hidden]
+        self._rows = [row for row, c in enumerate(self._channels) if c.name not in self._hidden]
         self.scroll_bar.setMaximum(max(len(self._rows) - self.rows.currentData(), 0))
 
     def _freeze(self, paused: bool) -> None:
         self._frozen = self._run.history.frozen() if paused and self._run else None
 
     def _pick(self) -> None:
-        names = [channel["name"] for channel in self._channels]
+        names = [channel.name for channel in self._channels]
         picker = Picker(self, names, set(names) - self._hidden)
 
         def take() -> None:

@@ -10,14 +10,12 @@ import nidaqmx
 from opmctl.aliases import Array, Mask
 from opmctl.devices.ni.errors import translated, while_running
 from opmctl.devices.ni.inputs import Inputs
-from opmctl.devices.ni.outputs import Outputs
+from opmctl.devices.ni.outputs import FEED_INTERVAL_S, Outputs
 from opmctl.devices.ni.watchdog import Watchdog
 from opmctl.errors import DeviceError, DeviceLost
 from opmctl.rig.schema import Rig
 
 log = logging.getLogger(__name__)
-
-_FEED_INTERVAL_S = 0.25
 
 
 class NiDaq:
@@ -81,7 +79,7 @@ class NiDaq:
         if not self._running:
             # NI would start a stopped task to serve the read.
             raise DeviceLost("The DAQ is not running.")
-        if self._read_unfed >= _FEED_INTERVAL_S * self.sfreq:
+        if self._read_unfed >= FEED_INTERVAL_S * self.sfreq:
             self._feed()
         with while_running("reading"):
             volts = self._inputs.read()
@@ -99,7 +97,7 @@ class NiDaq:
         self._outputs.write(volts)
         # Reads do the feeding, so that it never delays a write. But a ramp may have to do without.
         self._written_unfed += self._rig.block_size
-        if self._written_unfed >= 2 * _FEED_INTERVAL_S * self.sfreq:
+        if self._written_unfed >= 2 * FEED_INTERVAL_S * self.sfreq:
             with contextlib.suppress(DeviceLost):  # this write was made; the next one will fail
                 self._feed()
 

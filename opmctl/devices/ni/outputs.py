@@ -17,6 +17,8 @@ from opmctl.errors import DeviceError, DeviceLost
 from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import outputs
 
+FEED_INTERVAL_S = 0.25  # of the watchdogs
+
 
 class DeviceOutputs:
     """The outputs of one chassis or board, and its watchdog."""

@@ -10,6 +10,7 @@ import numpy as np
 import serial
 
 from opmctl.devices.device_log import DeviceLog
+from opmctl.devices.quspin.analogue import QzfmOutput
 from opmctl.devices.quspin.ports import open_port
 from opmctl.devices.quspin.sensor import Qzfm
 from opmctl.devices.quspin.status import master_problem
@@ -24,7 +25,7 @@ log = logging.getLogger(__name__)
 _PUMP_INTERVAL_S = 0.02
 
 
-class QuSpin:
+class QuSpin(QzfmOutput):
     """A sensor with no `serial_port` is reported as manual, and is left to the operator."""
 
     def __init__(
@@ -36,6 +37,7 @@ class QuSpin:
         self._clock, self._device_log = clock, device_log
         self._traffic = Traffic(device_log.serial.add if device_log else lambda _: None, clock)
         self._sensors = [Qzfm(sensor) for sensor in rig.sensors]
+        self.gains = tuple(sensor.gain for sensor in rig.sensors)
         self._names = [sensor.name for sensor in rig.sensors]
         self._port_names = {i: s.serial_port for i, s in enumerate(rig.sensors) if s.serial_port}
         self._channels = [(c.sensor_index, c.label) for c in sensor_channels(rig)]
@@ -50,7 +52,7 @@ class QuSpin:
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="sensors", daemon=True)
 
-    def run_in_thread(self) -> None:
+    def start(self) -> None:
         if self._port_names:
             self._thread.start()
 
@@ -62,11 +64,12 @@ class QuSpin:
             self._news = True
 
     def set_gain(self, gain: float, sensors: Sequence[int]) -> None:
+        self.volts_per_tesla(gain)  # which refuses one that does not exist
         with self._lock:
             for index in sensors:
                 self._traffic.note(self._names[index], gain=gain)
                 self._sensors[index].set_gain(gain)
-            self._news = True
+            self.gains = tuple(sensor.gain for sensor in self._sensors)
 
     def poll(self) -> SensorReport | None:
         if not self._news:
@@ -76,7 +79,6 @@ class QuSpin:
             notices, self._notices = self._notices, []
             return SensorReport(
                 tuple(sensor.state for sensor in sensors),
-                tuple(sensor.gain for sensor in sensors),
                 np.array([sensors[i].fields.pop(axis, np.nan) for i, axis in self._channels]),
                 sum(sensor.warmth for sensor in sensors) / len(sensors),
                 {i: sensor.problem for i, sensor in enumerate(sensors) if sensor.problem},
@@ -128,7 +130,9 @@ class QuSpin:
     def _take_news(self, index: int) -> None:
         sensor, name = self._sensors[index], self._names[index]
         with self._lock:
-            seen = sensor.state, sensor.gain, sensor.warmth, sensor.unreliable, sensor.pending
+            if sensor.gain != self.gains[index]:
+                self.gains = tuple(each.gain for each in self._sensors)
+            seen = sensor.state, sensor.warmth, sensor.unreliable, sensor.pending
             self._news |= bool(sensor.fields) or (seen, sensor.problem) != self._seen.get(index)
             self._seen[index] = seen, sensor.problem
             while sensor.remarks:

@@ -8,9 +8,10 @@ import math
 from collections import deque
 
 from opmctl.devices.quspin import lines, messages
+from opmctl.devices.quspin.analogue import GAINS
 from opmctl.devices.quspin.lines import CoilField, Message
 from opmctl.devices.quspin.status import Status
-from opmctl.messages.sensors import GAINS, SensorAction, SensorState
+from opmctl.messages.sensors import SensorAction, SensorState
 from opmctl.rig.schema import Sensor
 
 UNCALIBRATED = "not zeroed and calibrated"

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from opmctl.aliases import Array, Mask
-from opmctl.nulling.masks import every
+from opmctl.aliases import Array
 from opmctl.rig.schema import Coil
 from opmctl.units import MILLI
 
@@ -22,17 +21,9 @@ class Gate:
     def admit(self, wanted: Array) -> Array:
         """The currents to write next. A coil asked for NaN or infinity keeps its current."""
         now = self.currents
-        # Usually there is nothing to cut. NaN fails both comparisons.
-        if every(np.abs(wanted) <= self.limits) and every(np.abs(wanted - now) <= self._max_step):
-            self.currents = wanted.copy()
-        else:
-            wanted = self.within_limits(np.where(np.isfinite(wanted), wanted, now))
-            self.currents = np.clip(wanted, now - self._max_step, now + self._max_step)
+        wanted = self.within_limits(np.where(np.isfinite(wanted), wanted, now))
+        self.currents = np.minimum(np.maximum(wanted, now - self._max_step), now + self._max_step)
         return self.currents
 
     def within_limits(self, currents: Array) -> Array:
         return np.minimum(np.maximum(currents, -self.limits), self.limits)
-
-    @property
-    def at_limit(self) -> Mask:
-        return np.abs(self.currents) >= self.limits

@@ -1,26 +1,77 @@
-"""From the field at the references to one error per coil."""
+"""How much of each controlled term is left, by the references that can be believed."""
 
 import numpy as np
 
-from opmctl.aliases import Array, Mask
-from opmctl.nulling.estimate.response import confused_coils
+from opmctl.aliases import Array
+from opmctl.fields.coil_model import CoilModel, confused
+from opmctl.messages.sensors import SensorReport
+from opmctl.nulling.calibration import Calibration
+from opmctl.nulling.estimate.references import References
+from opmctl.rig.coils import coil_model, expected_matrix, tolerances
+from opmctl.rig.schema import Rig
+from opmctl.units import NANO
+
+# Rms over the head. Within this of its set-point, a room counts as nulled: a sensor has 1.5 nT.
+NEAR = 1 * NANO
 
 
-class Decoupler:
-    def __init__(self, patterns: Array, matrix: Array, usable: Mask) -> None:
-        """Both are (references, coils): per unit of each term, and per ampere as measured."""
-        self.matrix = matrix
-        self.usable = usable
-        seen = matrix * usable[:, None]
-        self.sufficient = not confused_coils(seen, matrix)
-        self._inverse = np.linalg.pinv(seen)
-        measured = matrix.any(axis=1)  # a row of zeros is a reference that was not working
-        self._terms_per_amp = np.linalg.pinv(patterns[measured]) @ matrix[measured]
+class FieldEstimate:
+    def __init__(self, rig: Rig, references: References) -> None:
+        self._rig, self.references = rig, references
+        self.expected = expected_matrix(rig)
+        self.tolerances = tolerances(rig)
+        self.adopt(None)
 
-    def error(self, field: Array) -> Array:
-        """The current by which each coil is too high."""
-        return self._inverse @ field
+    def adopt(self, calibration: Calibration | None) -> None:
+        """With none, the rig file's figures serve to show the field, but not to steer it."""
+        self.calibration = calibration
+        if calibration:
+            self.references.signs = calibration.signs
+        else:
+            self.set_point: Array = np.zeros(len(self.tolerances))  # where a field map wants it
+        self.model: CoilModel = coil_model(
+            self._rig, calibration.matrix if calibration else self.expected
+        )
+        self._use_usable()
 
-    def as_terms(self, error: Array) -> Array:
-        """The same as the field (T) or gradient (T/m) that is left in each coil's term."""
-        return self._terms_per_amp @ error
+    def observe(self, tesla: Array, report: SensorReport | None, time: float) -> None:
+        self.references.observe(tesla, report, time)
+        if not np.array_equal(self.references.usable, self._usable):
+            self._use_usable()
+
+    @property
+    def known(self) -> bool:
+        return self.references.field is not None and self.sufficient
+
+    def terms_in(self, field: Array) -> Array:
+        """From tesla at the references to T, or T/m, of each term."""
+        return self._estimator @ field
+
+    def reachable(self, field: Array) -> Array:
+        """The part of a field at the references that the coils can make.
+
+        What is left differs from one reference to the next. Kept in their baseline, it would move
+        the loop's resting point whenever one of them was dropped.
+        """
+        return self.model.patterns @ self.terms_in(field)
+
+    def error(self) -> Array:
+        """How far each term is above its set-point. Only while that is `known`."""
+        assert self.references.field is not None
+        return self.terms_in(self.references.field) - self.set_point
+
+    def excess(self, error: Array) -> float:
+        """The worst term, in tolerances."""
+        return float(np.abs(error / self.tolerances).max())
+
+    def is_near(self, field: Array | None) -> bool:
+        """Whether `field` at the references shows the room to be near its set-point."""
+        if field is None or not self.sufficient:
+            return False
+        error = (self.terms_in(field) - self.set_point) * self.model.weights
+        return bool(error @ error < NEAR**2)
+
+    def _use_usable(self) -> None:
+        self._usable = usable = self.references.usable.copy()
+        self._estimator = self.model.estimator(usable)
+        self.sufficient = not confused(self.model.patterns * usable[:, None], self.model.patterns)

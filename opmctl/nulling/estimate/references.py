@@ -1,16 +1,22 @@
 """The field at the references, from whichever of their signals can be believed."""
 
+from collections import deque
 from collections.abc import Collection
 
 import numpy as np
 
 from opmctl.aliases import Array, Mask
 from opmctl.messages.sensors import SensorReport, SensorState
-from opmctl.nulling.masks import every
 from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import reference_rows, sensor_channels
-from opmctl.units import PICO
+from opmctl.units import NANO, PICO
 
+READING_INTERVAL_S = 1 / 7.5
+RECENT_S = 0.2  # whole cycles of either mains
+
+_WIDE_RANGE = 10 * NANO
+# Beyond this a sensor's output may have folded back into range, so its own signal cannot tell.
+_BLINDING_CHANGE = 5 * NANO
 _STALE_S = 1.5
 _PROBATION_S = 1.0  # for which a dropped channel must look healthy before it is used again
 _FLAT_WINDOW_S = 0.1
@@ -21,10 +27,11 @@ class References:
     """While zeroing, a sensor reports the field over its serial line, slowly but over a wide range.
 
     Afterwards its analogue output gives the change since then, quickly but over a narrow one.
+    A sensor with a `wide_range` signal needs no serial line: its readings are means of that signal.
     Channels that are not `usable` read as zero in every array here.
     """
 
-    def __init__(self, rig: Rig, limits: Array) -> None:
+    def __init__(self, rig: Rig, limits: Array, report: SensorReport, period: float) -> None:
         channels = sensor_channels(rig)
         self.rows = reference_rows(rig)
         self.names = [channels[row].name for row in self.rows]
@@ -33,10 +40,13 @@ class References:
         n = len(self.rows)
         self._block: Array | None = None  # until it has been checked for flatness
         self.set_limits(limits)
+        self.by_hand = any(report.states[sensor] == SensorState.MANUAL for sensor in self.sensors)
+        self.wide_range = self.by_hand and bool(self.limits.min() >= _WIDE_RANGE)
         self.signs: Array = np.ones(n)  # of the serial readings, against the analogue signal
         self.usable: Mask = np.ones(n, dtype=bool)
-        self.baseline: Array | None = None  # the field when they were last zeroed
-        self.new_reading: Array | None = None  # set in the block that completes a serial reading
+        # The field when they were last zeroed.
+        self.baseline: Array | None = np.zeros(n) if self.wide_range else None
+        self.new_reading: Array | None = None  # set in the block that completes a reading
         self.analogue: Array = np.zeros(n)  # the mean of the newest block
         self.field: Array | None = None  # the best estimate now, if there is one
         self._time = 0.0
@@ -46,16 +56,36 @@ class References:
         self._high, self._low, self._window_end = np.full(n, -np.inf), np.full(n, np.inf), 0.0
         self._dropped_until = np.zeros(n)
         self._reasons = [""] * n
-        self._review_at = 0.0  # when `usable` may next change
-        self._counted = np.ones(n)  # `usable` as numbers, which multiply faster
+        self._recent: deque[Array] = deque(maxlen=max(round(RECENT_S / period), 1))
+        self._since_reading: list[Array] = []
+        self._reading_at = 0.0
         self._barred: dict[str, Mask] = {}  # by reason: out until that reason is lifted
         self._unreliable: list[str] = []
 
     def set_limits(self, limits: Array) -> None:
         self.limits = limits[self.rows]
-        self._fit_blocks_of(1)
+        scalp = np.delete(limits, self.rows)
+        self._blinding = max(_BLINDING_CHANGE, scalp.min() if len(scalp) else 0.0)
+
+    @property
+    def watched(self) -> bool:
+        """For long enough, since the daemon started, that a flat one would have been dropped."""
+        return self._time > 2 * _FLAT_WINDOW_S
+
+    def recent_field(self) -> Array | None:
+        """`field` with the mains averaged out."""
+        return np.mean(self._recent, axis=0) if self._recent else self.field
+
+    def scalp_is_blinded(self) -> bool:
+        """Whether the field is too far from what the scalp sensors were zeroed in."""
+        assert self.field is not None
+        change = self.field - (0 if self.baseline is None else self.baseline)
+        return bool(np.abs(change * self.usable).max() > self._blinding)
 
     def begin_zeroing(self) -> None:
+        """Those that are run by hand send no readings, so their signal is all that there is."""
+        if self.by_hand:
+            return
         self._zeroing = True
         self._waiting[:], self._heard[:], self._dropped_until[:] = True, self._time, 0
         self._bar_unreliable()
@@ -63,13 +93,13 @@ class References:
     def end_zeroing(self, baseline: Array) -> None:
         self._zeroing = False
         self.baseline = baseline
+        self._forget_recent()
         self._window_end = self._time + _FLAT_WINDOW_S
         self._bar_unreliable()
 
     def bar(self, reason: str, names: Collection[str]) -> None:
         """Leave out just these channels for `reason`, until told otherwise."""
         self._barred.pop(reason, None)
-        self._review_at = 0.0
         if any(mask := [name in names for name in self.names]):
             self._barred[reason] = np.array(mask)
 
@@ -127,36 +157,36 @@ class References:
             self._waiting[:] = True
 
     def _observe_analogue(self, block: Array, baseline: Array) -> None:
-        self._block = block
-        if block.shape[1] != len(self._mean):
-            self._fit_blocks_of(block.shape[1])
-        inside = np.abs(block) < self._block_limits
-        if not every(inside):
-            out = np.count_nonzero(~inside, axis=1) > 0
-            self._drop(out, "out of range")
-            self._drop(~np.isfinite(np.abs(block).max(axis=1)), "not a number")
-            block = np.where(out[:, None], 0.0, block)
+        self._block, before = block, self.usable
+        peaks = np.abs(block).max(axis=1)
+        self._drop(peaks >= self.limits, "out of range")
+        self._drop(~np.isfinite(peaks), "not a number")
         self._update_usable()
-        self.analogue = (block @ self._mean) * self._counted
-        self.field = baseline * self._counted + self.analogue
+        self.analogue = np.where(self.usable[:, None], block, 0.0).mean(axis=1)
+        self.field = baseline * self.usable + self.analogue
+        if self.by_hand:
+            if not np.array_equal(before, self.usable):
+                self._forget_recent()
+            self._recent.append(self.field)
+        if self.wide_range:
+            self._gather_reading(self.field)
 
-    def _fit_blocks_of(self, n: int) -> None:
-        """Broadcasting and `mean` each cost more than the arithmetic that they would serve."""
-        self._block_limits = np.repeat(self.limits[:, None], n, axis=1)
-        self._mean = np.full(n, 1 / n)
+    def _forget_recent(self) -> None:
+        self._recent.clear()
+        self._since_reading = []
+
+    def _gather_reading(self, field: Array) -> None:
+        if not self._since_reading:
+            self._reading_at = self._time + READING_INTERVAL_S
+        self._since_reading.append(field)
+        if self._time >= self._reading_at:
+            self.new_reading, self._since_reading = np.mean(self._since_reading, axis=0), []
 
     def _drop(self, channels: Mask, reason: str) -> None:
-        if channels.any():
-            self._dropped_until[channels] = self._time + _PROBATION_S
-            self._review_at = 0.0
-            for index in np.flatnonzero(channels):
-                self._reasons[index] = reason
+        for index in np.flatnonzero(channels):
+            self._dropped_until[index], self._reasons[index] = self._time + _PROBATION_S, reason
 
     def _update_usable(self) -> None:
-        if self._time < self._review_at:
-            return
         self.usable = self._dropped_until <= self._time
-        self._review_at = self._dropped_until[~self.usable].min(initial=np.inf)
         for mask in self._barred.values():
             self.usable &= ~mask
-        self._counted = self.usable.astype(float)

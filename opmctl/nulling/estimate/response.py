@@ -8,7 +8,6 @@ from opmctl.aliases import Array
 
 _DRIFT_SECONDS_PER_DEGREE = 5.0
 _DEAD_SHARE = 0.1  # of the response that the rig file leads one to expect
-_LEAST_INDEPENDENCE = 0.1  # smallest singular value once each coil's pattern has length 1
 
 
 def fit_response(
@@ -45,16 +44,3 @@ def dead_coils(measured: Array, expected: Array) -> list[int]:
     strengths = np.linalg.norm(measured, axis=0)
     weak = strengths < _DEAD_SHARE * np.linalg.norm(expected, axis=0)
     return [int(index) for index in np.flatnonzero(weak)]
-
-
-def confused_coils(matrix: Array, full: Array) -> list[int]:
-    """The coils of which some mixture is all but invisible to the references.
-
-    `full` is what all the references would see. Without it, the faint leakage that is left of a
-    coil whose own references have gone would be scaled up to look like a pattern.
-    """
-    lengths = np.maximum(np.linalg.norm(matrix, axis=0), np.linalg.norm(full, axis=0) / 2)
-    unit = matrix / np.where(lengths > 0, lengths, 1)
-    squares, mixtures = np.linalg.eigh(unit.T @ unit)
-    invisible = mixtures[:, squares < _LEAST_INDEPENDENCE**2]
-    return [int(index) for index in np.flatnonzero(np.linalg.norm(invisible, axis=1) > 0.2)]

@@ -1,14 +1,17 @@
 """The sensors as the controller knows them: their states, and what it wants them to do."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
+from opmctl.errors import CommandRefused
+from opmctl.messages.events import Bad, Notice, bad_after
 from opmctl.messages.journal import Journal
 from opmctl.messages.sensors import SensorAction, SensorReport, SensorState
+from opmctl.messages.status import AlarmName, sensor_alarm
 from opmctl.rig.schema import Rig
 
 
-class Roster:
-    def __init__(self, rig: Rig, journal: Journal) -> None:
+class SensorArray:
+    def __init__(self, rig: Rig, journal: Journal, report: SensorReport) -> None:
         self._sensors = rig.sensors
         self._has_coils = bool(rig.coils)
         self._journal = journal
@@ -18,10 +21,8 @@ class Roster:
         self._reviewed: object = None
         self._requests: list[tuple[SensorAction, Sequence[int]]] = []
         self.everyone = range(len(rig.sensors))
-        self.states = (SensorState.READY,) * len(rig.sensors)
-        self.warmth = 1.0
-        self.pending = False  # whether any has yet to start or stop zeroing
-        self.marked_by_operator: Collection[str] = ()
+        self._marked = frozenset[str]()  # by the operator
+        self.observe(report)
 
     def ask(self, action: SensorAction, sensors: Sequence[int] | None = None) -> None:
         self._requests.append((action, self.everyone if sensors is None else sensors))
@@ -39,19 +40,24 @@ class Roster:
         if report.problems != self._problems:
             for index in sorted({*self._problems, *report.problems}):
                 name = self._sensors[index].name
-                if problem := report.problems.get(index):
-                    self._journal.alarm(f"sensor {name}", f"Sensor {name} {problem}")
-                else:
-                    self._journal.clear(f"sensor {name}")
+                problem = report.problems.get(index)
+                self._journal.set_alarm(sensor_alarm(name), problem and f"Sensor {name} {problem}")
             self._problems = dict(report.problems)
-        if report.alarm:
-            self._journal.alarm("sensors", report.alarm)
-        else:
-            self._journal.clear("sensors")
+        self._journal.set_alarm(AlarmName.SENSORS, report.alarm)
         for message in report.notices:
-            self._journal.note("notice", message=message)
-        self.states, self.warmth, self.pending = report.states, report.warmth, bool(report.pending)
-        self._unreliable = report.unreliable
+            self._journal.note(Notice(message))
+        self.states, self.warmth, self._unreliable = report.states, report.warmth, report.unreliable
+        self.pending = bool(report.pending)  # whether any has yet to start or stop zeroing
+
+    def mark(self, channels: Sequence[str], bad: bool) -> frozenset[str]:
+        """For the operator. Returns all that they have marked bad."""
+        if not bad and (unfit := [name for name in self._channels(self._bad) if name in channels]):
+            raise CommandRefused(
+                f'{", ".join(unfit)} cannot be good until zeroed and calibrated. Run "opmctl zero".'
+            )
+        self._journal.note(event := Bad(list(channels), bad))
+        self._marked = bad_after([event], self._marked)
+        return self._marked
 
     def mark_bad(self, resting: bool, nulled: bool) -> None:
         """A sensor is bad from when it fails, or is left uncalibrated, until it is calibrated.
@@ -70,23 +76,21 @@ class Roster:
         }
         bad = failed | set(unreliable)
         for sensors, is_bad in ((bad - self._bad, True), (self._bad - bad, False)):
-            channels = [
-                name
-                for sensor in (self._sensors[index] for index in sorted(sensors))
-                for name in map(sensor.channel_name, sensor.axes)
-                if name not in self.marked_by_operator
-            ]
-            if channels:
-                self._journal.note("bad", channels=channels, bad=is_bad)
+            if channels := [name for name in self._channels(sensors) if name not in self._marked]:
+                self._journal.note(Bad(channels, is_bad))
         self._bad = bad
         # Where there is a room to null, doing so is the next step anyway.
         self._report(unreliable if nulled or (resting and not self._has_coils) else {})
+
+    def _channels(self, indices: Iterable[int]) -> list[str]:
+        sensors = (self._sensors[index] for index in sorted(indices))
+        return [sensor.channel_name(label) for sensor in sensors for label in sensor.axes]
 
     def _report(self, unreliable: Mapping[int, str]) -> None:
         names: dict[str, list[str]] = {}
         for index, why in unreliable.items():
             names.setdefault(why, []).append(self._sensors[index].name)
         if not names:
-            return self._journal.clear("uncalibrated")
+            return self._journal.clear(AlarmName.UNCALIBRATED)
         listed = "; ".join(f"{', '.join(some)} ({why})" for why, some in names.items())
-        self._journal.alarm("uncalibrated", f'Marked bad: {listed}. Run "opmctl zero".')
+        self._journal.alarm(AlarmName.UNCALIBRATED, f'Marked bad: {listed}. Run "opmctl zero".')

@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from opmctl.aliases import Array
+from opmctl.devices.quspin.analogue import USABLE_V, VOLTS_PER_TESLA
 from opmctl.errors import InputError
-from opmctl.messages.channels import USABLE_V, VOLTS_PER_TESLA, Channel, ChannelKind
+from opmctl.messages.channels import Channel, ChannelKind
 from opmctl.recording.base import ReadOptions
 from opmctl.recording.readers import sidecars
 from opmctl.textfiles.placements import read_placements

@@ -10,7 +10,7 @@ from opmctl.aliases import Array
 from opmctl.errors import InputError, need
 from opmctl.fields.frames import metres_per_unit
 from opmctl.messages.channels import Channel, ChannelKind, Layout
-from opmctl.messages.events import Event
+from opmctl.messages.events import AnyEvent, Gap, Mark
 from opmctl.recording.base import ReadOptions, marked_bad, require_sane
 from opmctl.recording.readers.sidecars import as_vector
 from opmctl.textfiles.text import require_names
@@ -85,12 +85,12 @@ class FifRecording:
             log.warning("%s is cut off. Its first %d samples are used.", self._path, good)
         return good
 
-    def _event(self, note: Any) -> Event:
+    def _event(self, note: Any) -> AnyEvent:
         sfreq = self._raw.info["sfreq"]
         sample = max(round((note["onset"] - self._raw.first_time) * sfreq), 0)
         if note["description"] in ("BAD_gap", "BAD_ACQ_SKIP"):
-            return Event(sample, "gap", {"n_samples": round(note["duration"] * sfreq)})
-        return Event(sample, "mark", {"text": str(note["description"])})
+            return Gap(round(note["duration"] * sfreq), sample=sample)
+        return Mark(str(note["description"]), sample=sample)
 
 
 def _kind(mne_type: str, peak: float) -> ChannelKind:

@@ -6,7 +6,7 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from opmctl.messages.events import Event
+from opmctl.messages.events import AnyEvent, Event, typed
 from opmctl.recording import fil
 from opmctl.recording.base import Recording, bad_channels, marked_bad, require_sane
 from opmctl.recording.manifest import FORMAT_VERSION, Label, Manifest
@@ -14,20 +14,6 @@ from opmctl.recording.readers import sidecars
 from opmctl.textfiles.settings import read_json, refuse_newer, validate
 
 log = logging.getLogger(__name__)
-
-# The details that readers go on to use.
-_DETAILS: dict[str, dict[str, type]] = {
-    "gap": {"n_samples": int},
-    "mark": {"text": str},
-    "state": {"state": str},
-    "trigger": {"channel": str, "high": bool},
-    "bad": {"channels": list, "bad": bool},
-    "saturation_start": {"channels": list},
-    "saturation_end": {"channels": list},
-    "nulled": {"terms": dict},
-    "calibration": {"calibration": dict},
-    "alarm": {"name": str, "message": str},
-}
 
 
 def files_of(path: Path) -> fil.FileSet:
@@ -68,7 +54,7 @@ def label_of(recording: Recording) -> Label:
     return recording.manifest.label if isinstance(recording, OwnRecording) else Label()
 
 
-def _read_events(path: Path) -> list[Event]:
+def _read_events(path: Path) -> list[AnyEvent]:
     if not path.exists():
         log.warning("%s is missing, so marks and gaps are not known.", path)
         return []
@@ -82,12 +68,7 @@ def _read_events(path: Path) -> list[Event]:
     return sorted(events, key=lambda event: event.sample)
 
 
-def _checked(fields: Any) -> Event:
-    event = Event.from_json(fields)
-    for key, kind in _DETAILS.get(event.kind, {}).items():
-        if type(event.details[key]) is not kind:
-            raise TypeError(key)
-    "".join(event.details.get("channels", ()))  # which fails unless they are all text
-    if min(event.sample, event.details.get("n_samples", 0)) < 0:
+def _checked(fields: Any) -> AnyEvent:
+    if (event := Event.from_json(fields)).sample < 0:
         raise ValueError(event)
-    return event
+    return typed(event)

@@ -7,9 +7,10 @@ from typing import cast
 import numpy as np
 
 from opmctl.aliases import Array, Json
+from opmctl.devices.quspin.analogue import USABLE_V, VOLTS_PER_TESLA
 from opmctl.errors import InputError
 from opmctl.fields.frames import METRES, LengthUnit, metres_per_unit
-from opmctl.messages.channels import USABLE_V, VOLTS_PER_TESLA, Channel, Layout
+from opmctl.messages.channels import Channel, Layout
 from opmctl.recording.base import ReadOptions, marked_bad, require_sane
 from opmctl.recording.fil import Samples
 from opmctl.recording.readers import sidecars

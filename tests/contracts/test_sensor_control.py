@@ -1,9 +1,12 @@
-"""What the loop relies on, checked on every set of devices."""
+"""What the loop relies on in the sensors' electronics, checked on every driver."""
 
 import numpy as np
 import pytest
 
-from opmctl.devices.simulated import build_lab, simulated_devices
+from opmctl import CommandRefused
+from opmctl.devices.manual import ManualSensors
+from opmctl.devices.quspin.driver import QuSpin
+from opmctl.devices.simulated import SimulatedSensors, build_lab, simulated_devices
 from opmctl.messages.sensors import SensorAction, SensorState
 from tests.support.hardware import on_ni_and_quspin, small_rig
 from tests.support.rooms import scenario
@@ -15,7 +18,7 @@ R1, R1_ALONG_X, N_CHANNELS = 3, 4, 11
 
 class Driver:
     def __init__(self, devices, lab):
-        self.daq, self.sensors, self.lab = devices.daq, devices.sensors, lab
+        self.daq, self.sensors, self.lab = devices.source.daq, devices.sensors, lab
         self.report = None
 
     def run(self, seconds):
@@ -71,26 +74,19 @@ def driver(request, tmp_path):
             yield driver
 
 
-def test_blocks_are_numbered_without_gaps_and_are_the_callers_to_keep(driver):
-    (first, one), (second, two) = driver.daq.read(), driver.daq.read()
-    assert one.shape == (len(driver.daq.input_ranges), RIG.block_size) == (13, 10)
-    assert second == first + 10 and one.dtype == np.float64 and not np.shares_memory(one, two)
-    assert driver.daq.sfreq == 1000
-
-
-def test_inputs_come_in_the_rigs_order_and_stay_within_their_ranges(driver):
-    volts = driver.run(2.1)[0]
-    assert (np.abs(volts).max(axis=1) <= driver.daq.input_ranges).all()
-    assert (volts[-2:] > 2).mean(axis=1) == pytest.approx([0.05, 0.025], abs=0.025)
-    assert (volts[-2:] > 2).any(axis=1).all()
-
-
-def test_outputs_reach_their_own_coils_hold_and_outlast_closing(driver):
-    driver.daq.write(np.array([1.0, 0, 0, 0, -2]))
-    driver.run(0.5)
-    driver.daq.close()
-    driver.daq.close()
-    assert driver.lab.coils.currents * 1e3 == pytest.approx([4, 0, 0, 0, -1.2], abs=0.002)
+@pytest.mark.parametrize("control", ["simulator", "quspin", "manual"])
+def test_the_first_report_covers_every_sensor_and_a_wrong_gain_changes_nothing(control):
+    lab = build_lab(RIG, scenario(), 1)
+    kinds = {"simulator": lambda rig: SimulatedSensors(rig, lab), "quspin": QuSpin}
+    sensors = kinds.get(control, ManualSensors)(RIG)
+    report = sensors.poll()
+    assert len(report.states) == len(sensors.gains) == len(RIG.sensors)
+    assert report.applied.shape == (N_CHANNELS,) and sensors.poll() is None
+    with pytest.raises(CommandRefused):
+        sensors.set_gain(2.0, [0])
+    assert set(sensors.gains) == {1}
+    sensors.close()
+    sensors.close()
 
 
 def test_zeroing_reports_the_opposing_field_and_brings_the_output_to_zero(driver):
@@ -110,7 +106,7 @@ def test_the_output_has_the_gain_that_is_reported(driver):
     for gain, volts_per_nT in (0.33, 0.9), (3.0, 8.1), (1.0, 2.7):
         driver.daq.write(np.zeros(5))
         driver.sensors.set_gain(gain, [R1])
-        driver.until(lambda report, gain=gain: report.gains[2:5] == (1, gain, 1))
+        driver.until(lambda report, gain=gain: driver.sensors.gains[2:5] == (1, gain, 1))
         before = driver.run(0.15)[0][R1_ALONG_X, -100:].mean()
         driver.daq.write(np.array([0.05, 0, 0, 0, 0]))
         after = driver.run(0.2)[0][R1_ALONG_X, -100:].mean()

@@ -1,0 +1,19 @@
+"""Loading liblsl, so that it searches only this machine unless it is asked for more."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from opmctl.errors import DeviceError, need
+
+LOOPBACK_ONLY = Path(__file__).with_name("loopback.cfg")
+
+
+def load_lsl(module: str, network: bool) -> Any:
+    """liblsl reads its settings once, so this comes first. A file named by `LSLAPICFG` wins."""
+    if not network:
+        os.environ.setdefault("LSLAPICFG", str(LOOPBACK_ONLY))
+    try:
+        return need(module, "lsl")
+    except RuntimeError as error:  # on a system for which the package brings no liblsl
+        raise DeviceError(f"{module} cannot load liblsl: {error}") from None

@@ -1,0 +1,71 @@
+"""The arguments of each command, with their bounds. docs/protocol.md says what each does."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from opmctl.textfiles.settings import Settings
+
+_Gain = Annotated[float, Field(ge=0, le=1e6)]
+_Modest = Annotated[float, Field(ge=-1e6, le=1e6)]
+
+
+class Null(Settings):
+    action: Literal["start", "hold", "track", "off"]
+    recalibrate: bool = False
+
+
+class Zero(Settings):
+    pass
+
+
+class StartSensors(Settings):
+    pass
+
+
+class SetGain(Settings):
+    gain: float  # which settings there are is for the sensors' driver to say
+    sensors: list[str] = Field(default_factory=list)
+
+
+class Confirm(Settings):
+    applied_nT: dict[str, Annotated[float, Field(ge=-500, le=500)]] = Field(default_factory=dict)
+
+
+class SetCurrents(Settings):
+    coil_mA: Annotated[dict[str, float], Field(min_length=1)]
+
+
+class SetPid(Settings):
+    kp: _Gain | None = None
+    ki_per_s: _Gain | None = None
+    kd_s: _Gain | None = None
+
+
+class SetBad(Settings):
+    channels: Annotated[list[str], Field(min_length=1)]
+    bad: bool = True
+
+
+class ApplyMap(Settings):
+    change_mA: dict[str, _Modest]
+    references_nT: dict[str, _Modest]
+    run: str
+    sample: int
+
+
+class Play(Settings):
+    paused: bool | None = None
+    loop: bool | None = None
+    speed: Annotated[float, Field(ge=0.001, le=1000)] | Literal["max"] | None = None
+    position_s: float | None = None
+
+
+class AddMark(Settings):
+    text: Annotated[str, Field(min_length=1, max_length=4000)]
+
+
+# Those that are carried out by the source of samples, between two of its blocks.
+LoopCommand = (
+    Null | Zero | StartSensors | SetGain | Confirm | SetCurrents | SetPid | SetBad | ApplyMap | Play
+)

@@ -1,0 +1,143 @@
+"""The status, which says how things stand now. docs/protocol.md explains each key."""
+
+from enum import StrEnum
+from typing import Literal, Self
+
+import msgspec
+
+from opmctl.aliases import Json
+from opmctl.errors import OpmctlError
+from opmctl.messages.states import State
+
+
+class AlarmName(StrEnum):
+    """A failed sensor's is "sensor NAME"."""
+
+    DAQ = "daq"
+    TRACKER = "tracker"
+    NULLING = "nulling"
+    COIL_LIMIT = "coil_limit"
+    UNSTABLE = "unstable"
+    REFERENCES = "references"
+    SENSORS = "sensors"
+    UNCALIBRATED = "uncalibrated"
+    RECORDING = "recording"
+    DISK = "disk"
+    SIDECARS = "sidecars"
+    OUTPUTS_FILE = "outputs_file"
+    CALIBRATION_FILE = "calibration_file"
+    INTERNAL = "internal"
+
+
+def sensor_alarm(sensor: str) -> str:
+    return f"sensor {sensor}"
+
+
+def as_json(message: msgspec.Struct) -> Json:
+    return dict(msgspec.to_builtins(message, enc_hook=lambda numpy_scalar: numpy_scalar.item()))
+
+
+class Message(msgspec.Struct, frozen=True):
+    """Keys that a later release adds are passed over. Those added since the first have defaults."""
+
+    def to_json(self) -> Json:
+        return as_json(self)
+
+    @classmethod
+    def from_json(cls, fields: Json) -> Self:
+        try:
+            return msgspec.convert(fields, cls)
+        except msgspec.ValidationError as error:
+            raise OpmctlError(f"The daemon's {cls.__name__} is not understood: {error}.") from None
+
+
+class Gains(Message, frozen=True):
+    kp: float
+    ki_per_s: float
+    kd_s: float
+
+
+class Prompt(Message, frozen=True):
+    """A step that the operator has to take, and the channels whose readings they may give."""
+
+    text: str
+    channels: list[str] = []
+
+
+class RecordingLabel(Message, frozen=True):
+    participant: str
+    task: str
+    run: int
+
+
+class Timing(Message, frozen=True):
+    period_ms: float
+    median_ms: float
+    p99_ms: float
+    max_ms: float
+    late_blocks: int
+
+    @property
+    def words(self) -> str:
+        return f"{self.median_ms:.2f} ms (99 %: {self.p99_ms:.2f}), {self.late_blocks} late"
+
+
+class PlaybackStatus(Message, frozen=True):
+    position_s: float
+    length_s: float
+    speed: float | Literal["max"]
+    paused: bool
+    loop: bool
+
+
+class Head(Message, frozen=True):
+    """As last seen, in the room's frame. The quaternion is x, y, z, w."""
+
+    position_mm: list[float] | None
+    quaternion: list[float] | None
+    tracked: bool
+
+
+class Status(Message, frozen=True, kw_only=True):
+    state: State
+    nulled: bool = False
+    progress: float
+    samples: int
+    lost_samples: int
+    sfreq: float
+    residual_nT: dict[str, float | None]
+    residual_nT_per_m: dict[str, float | None]
+    coil_mA: dict[str, float | None]
+    saturated: list[str]
+    range_used: dict[str, float | None]
+    latched: list[str]
+    bad: list[str]
+    playback: PlaybackStatus | None
+    sensors: dict[str, str]
+    pid: Gains | None
+    prompt: Prompt | None
+    alarms: dict[str, str]
+    head: Head | None = None
+    refused: dict[str, str] = {}
+    recording: str | None = None
+    recorded_s: float | None = None
+    last_recording: str | None = None
+    label: RecordingLabel | None = None
+    disk_left_s: int | None = None
+    loop: Timing | None = None
+    log_count: int = 0
+
+    @property
+    def seconds(self) -> float:
+        return self.samples / self.sfreq
+
+    def residual(self, term: str) -> float | None:
+        """In nT, or nT/m for a gradient."""
+        return (self.residual_nT if term in self.residual_nT else self.residual_nT_per_m)[term]
+
+
+class LogEntry(Message, frozen=True):
+    sample: int
+    time: str
+    alarm: bool
+    text: str
