@@ -2,6 +2,7 @@
 
 import gc
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -24,36 +25,41 @@ from opmctl.cli import (
 from opmctl.cli.output import printable, start_logging
 from opmctl.errors import OpmctlError
 
+_COMMANDS: dict[str, list[Callable[..., None]]] = {
+    "Run": [demo.demo, serve.serve, console.console, remote.stop, analyse.lsl],
+    "During a scan": [
+        remote.status,
+        remote.sensors,
+        remote.null,
+        remote.zero,
+        remote.confirm,
+        remote.record,
+        remote.mark,
+    ],
+    "After a scan": [
+        files.inspect,
+        analyse.report,
+        analyse.clean,
+        files.export,
+        replay.replay,
+        remote.playback,
+    ],
+    "Set up a lab": [
+        commission.init,
+        commission.doctor,
+        simulate.simulate,
+        tuning.tune,
+        fieldmap.fieldmap,
+        tuning.calibrate_sensors,
+    ],
+}
+
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (
-    demo.demo,
-    serve.serve,
-    console.console,
-    remote.status,
-    remote.null,
-    remote.zero,
-    remote.sensors,
-    remote.confirm,
-    remote.record,
-    remote.mark,
-    remote.stop,
-    simulate.simulate,
-    replay.replay,
-    remote.playback,
-    files.inspect,
-    files.export,
-    analyse.clean,
-    analyse.report,
-    analyse.lsl,
-    commission.init,
-    commission.doctor,
-    fieldmap.fieldmap,
-    tuning.tune,
-    tuning.calibrate_sensors,
-):
-    app.command()(command)
-app.add_typer(keys.keys, name="keys")
-app.add_typer(tuning.coils, name="coils")
+for job, commands in _COMMANDS.items():
+    for command in commands:
+        app.command(rich_help_panel=job)(command)
+app.add_typer(tuning.coils, name="coils", rich_help_panel="Set up a lab")
+app.add_typer(keys.keys, name="keys", rich_help_panel="Set up a lab")
 
 
 def _show_version(asked: bool) -> None:
