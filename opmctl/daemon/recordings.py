@@ -112,8 +112,9 @@ class Recordings:
             if isinstance(error, TimeoutError):
                 raise CommandRefused(f"The disk of {self._folder} does not answer.") from None
             raise
-        self._set_alarm(AlarmName.RECORDING, None)
-        self._announce(RecordingStart(str(self.last_path)))
+        if self._recorder is recorder:  # or it has failed already, and the alarm is its own
+            self._set_alarm(AlarmName.RECORDING, None)
+            self._announce(RecordingStart(str(self.last_path)))
         return {"path": str(self.last_path), "first_sample": first}
 
     async def stop(self) -> Json:

@@ -1,14 +1,18 @@
+import asyncio
 import errno
 
 import numpy as np
 import pytest
 
 from opmctl import Client, CommandRefused
+from opmctl.daemon import recordings
 from opmctl.daemon.monitor import Monitor
+from opmctl.daemon.recorder import Recorder
 from opmctl.loop.handoff import Handoff
 from opmctl.loop.source import Tick
 from opmctl.messages.channels import Block
 from opmctl.messages.events import Event, Gap
+from opmctl.recording.manifest import Label
 from opmctl.recording.opening import open_recording
 from opmctl.recording.writer import Writer
 from tests.support.daemons import Gated, serving, simulated_loop, status_when
@@ -58,3 +62,25 @@ def test_a_failing_disk_raises_an_alarm_and_the_daemon_goes_on(port, tmp_path, m
             client.record_stop()
         client.record_start()
         assert client.status()["alarms"] == {}
+
+
+def test_a_recording_that_fails_as_it_starts_keeps_its_alarm(tmp_path, monkeypatch):
+    loop, _ = simulated_loop()
+    monitor, alarms = Monitor(loop), {}
+
+    def failed(*arguments):
+        recorder = Recorder(*arguments)
+        recorder.opened.result()
+        recorder.failure = "the disk is gone"
+        asyncio.get_running_loop().call_soon(desk.put, Tick(None, [], monitor.nulling))
+        return recorder
+
+    async def start():
+        await desk.start(Label())
+        standing = dict(alarms)
+        await desk.finish()
+        return standing
+
+    monkeypatch.setattr(recordings, "Recorder", failed)
+    desk = recordings.Recordings(loop, monitor, tmp_path, lambda event: None, alarms.__setitem__)
+    assert "the disk is gone" in asyncio.run(start())["recording"]
