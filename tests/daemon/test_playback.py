@@ -69,7 +69,9 @@ def test_seeking_pausing_and_looping_leave_the_streams_numbers_unbroken(tmp_path
 
 def test_the_command_line_steers_it(port, tmp_path):
     record(tmp_path, [Block(0, samples(12_000))])
-    with process("replay", tmp_path, "--paused", "--start", 4, port=port) as (child, client):
+    # Windows always has a display, on which it would open the console.
+    replay = "replay", tmp_path, "--headless", "--paused", "--start", 4
+    with process(*replay, port=port) as (child, client):
         client.status()
         assert opmctl("playback", "speed", "max", "--port", port).stdout == "At 4.0 of 10.0 s.\n"
         opmctl("playback", "seek", 9.5, "--port", port)
