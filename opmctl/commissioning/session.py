@@ -1,6 +1,8 @@
 """The loop, stepped from the calling thread, for measurements that have the rig to themselves."""
 
+import _thread
 import contextlib
+import sys
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -54,6 +56,10 @@ class Session:
 def nulled(loop: Loop, operator: Operator) -> Iterator[Session]:
     """Sensors only work in a nulled room. Afterwards the coils do as the rig's `on_stop` says."""
     session, controller = Session(loop), loop.controller
+    if sys.platform == "win32":
+        from opmctl.daemon.windows_close import stop_on_close
+
+        stop_on_close(_thread.interrupt_main)  # as Ctrl-C, so that the coils are ramped down
     try:
         loop.start()
         controller.start("hold", recalibrate=True)
