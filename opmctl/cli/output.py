@@ -22,6 +22,13 @@ def start_logging() -> None:
     logging.lastResort = handler  # or a library's warning would be written by whoever met it
 
 
+def at_keyboard() -> bool:
+    """Windows calls NUL a terminal too, but Python opens only a true console as no plain file."""
+    if sys.stdin is None or not sys.stdin.isatty():
+        return False
+    return sys.platform != "win32" or not isinstance(getattr(sys.stdin.buffer, "raw", 0), io.FileIO)
+
+
 def printable(text: str) -> str:
     """Text from a file or a user, with nothing in it that a terminal would obey."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,7 +10,7 @@ import typer
 from opmctl.aliases import Json
 from opmctl.cli import options
 from opmctl.cli.console import run_with_view
-from opmctl.cli.output import print_json, printable
+from opmctl.cli.output import at_keyboard, print_json, printable
 from opmctl.console.availability import has_display
 from opmctl.errors import InputError
 from opmctl.stream.protocol import DEFAULT_PORT
@@ -68,7 +67,7 @@ def replay(
     trial = _closed_loop(recording, rig_name, path.name, factor) if closed_loop else None
     playback = Playback(recording, path.name, factor)
     playback.looping, playback.paused = loop, paused
-    playback.stays_at_end = window and sys.stdin.isatty()  # a script expects it to end
+    playback.stays_at_end = window and at_keyboard()  # a script expects it to end
     if start:
         playback.seek(start)
     label = label_of(recording) if out else None

@@ -1,6 +1,8 @@
 import io
 import logging
 import queue
+import subprocess
+import sys
 
 from opmctl.cli.terminal_log import TerminalLog
 from tests.support.daemons import Gated
@@ -37,3 +39,9 @@ def test_lines_wait_for_a_stalled_terminal_and_those_dropped_are_counted():
         *(f"Zoë {number}" for number in range(1000)),
         "200 lines of the log could not be shown.",
     ]
+
+
+def test_a_script_with_no_input_is_not_taken_for_a_person():
+    code = "from opmctl.cli.output import at_keyboard; print(at_keyboard())"
+    said = subprocess.check_output([sys.executable, "-c", code], stdin=subprocess.DEVNULL)
+    assert said.strip() == b"False"
