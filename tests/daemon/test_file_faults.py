@@ -10,9 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from opmctl import Client
+from opmctl.devices.simulated import build_lab, load_scenario, simulated_devices
 from opmctl.loop import last_outputs
 from opmctl.loop.calibration_file import load_calibration
 from opmctl.loop.last_outputs import LastOutputs
+from opmctl.loop.loop import Loop
 from opmctl.recording.opening import open_recording
 from opmctl.rig.load import load_rig
 from tests.support.daemons import (
@@ -223,6 +225,23 @@ def test_the_note_of_the_currents_is_retried_though_they_change_no_more(tmp_path
         assert note.written.wait(30)
         assert list(json.loads(path.read_text())["volts"].values()) == [0, 1, 2, 3, 4]
     assert memory.problem is None
+
+
+def test_an_alarm_stands_while_the_note_of_the_currents_cannot_be_written(
+    port, tmp_path, monkeypatch
+):
+    rig, note = load_rig("wearable13"), FaultyFile(monkeypatch, "outputs.json")
+    devices = simulated_devices(rig, build_lab(rig, load_scenario("still"), 1), True)
+    with (
+        contextlib.closing(LastOutputs(tmp_path / "outputs.json", rig)) as memory,
+        serving(Loop(devices, memory=memory), port),
+        Client(port) as client,
+    ):
+        note.room = 0
+        client.set_currents({"Bx": 1.0})
+        alarm(client, "outputs_file", "outputs.json")
+        note.room = None
+        assert cleared(client, "outputs_file")["alarms"] == {}
 
 
 def test_a_note_that_does_not_answer_lets_the_process_end(tmp_path, monkeypatch, caplog):
