@@ -21,7 +21,7 @@ from hardware_sim.quspin.rack import DIALECTS, Rack
 from opmctl.devices.daq import daq_devices
 from opmctl.devices.ni.daq import NiDaq
 from opmctl.devices.quspin.driver import QuSpin
-from opmctl.devices.simulated import build_lab, load_scenario
+from opmctl.devices.simulated_lab import build_lab, load_scenario
 from opmctl.loop.loop import Loop
 from opmctl.messages.states import RESTING
 from opmctl.rig.load import load_rig

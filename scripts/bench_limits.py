@@ -16,7 +16,8 @@ from hardware_sim.lab import Lab
 from opmctl.commissioning.sensor_calibration import calibrate_sensors
 from opmctl.commissioning.session import Session, nulled, phasors
 from opmctl.commissioning.tuning import tune
-from opmctl.devices.simulated import build_lab, load_scenario, simulated_devices
+from opmctl.devices.simulated import simulated_devices
+from opmctl.devices.simulated_lab import build_lab, load_scenario
 from opmctl.loop.loop import Loop
 from opmctl.rig.load import load_rig
 from opmctl.rig.schema import Rig

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from opmctl.devices.simulated import load_scenario
+from opmctl.devices.simulated_lab import load_scenario
 from opmctl.rig.load import load_rig
 from opmctl.simulation.scan import Plan, simulate
 

@@ -11,7 +11,8 @@ import psutil
 from opmctl import Client
 from opmctl.daemon.running import run_until_stopped
 from opmctl.daemon.server import Daemon, Options
-from opmctl.devices.simulated import build_lab, load_scenario, simulated_devices
+from opmctl.devices.simulated import simulated_devices
+from opmctl.devices.simulated_lab import build_lab, load_scenario
 from opmctl.loop.loop import Loop
 from opmctl.messages.events import Trigger
 from opmctl.recording.manifest import Label

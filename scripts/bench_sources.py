@@ -16,7 +16,7 @@ from opmctl import Client
 from opmctl.aliases import Array
 from opmctl.daemon.running import run_until_stopped
 from opmctl.daemon.server import Daemon, Options
-from opmctl.devices import simulated
+from opmctl.devices import simulated, simulated_lab
 from opmctl.devices.daq import Daq, daq_devices
 from opmctl.devices.lsl.library import load_lsl
 from opmctl.devices.pacing import Pacer
@@ -92,7 +92,7 @@ class CannedDaq:
 def load(seconds: float, bare: float) -> Any:
     """triaxial384, simulated, tracking and recording. With `bare`, under a bare loop."""
     rig = load_rig("triaxial384")
-    lab = simulated.build_lab(rig, simulated.load_scenario("nodding"), 0)
+    lab = simulated_lab.build_lab(rig, simulated_lab.load_scenario("nodding"), 0)
     watch: Any = Stopwatch(simulated.SimulatedDaq(rig, lab, True), int((seconds + 50) / PERIOD))
     loop = Loop(daq_devices(rig, watch, simulated.SimulatedSensors(rig, lab)))
     loop.controller.start("track")

@@ -37,7 +37,7 @@ def simulate(
 ) -> None:
     """Null, zero the sensors and scan in the simulator, as fast as it will go."""
     from opmctl.devices.plug_ins import load_runnable_rig
-    from opmctl.devices.simulated import load_scenario
+    from opmctl.devices.simulated_lab import load_scenario
     from opmctl.rig.load import with_helmet
     from opmctl.simulation import scan as simulation
 

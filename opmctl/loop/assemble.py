@@ -6,7 +6,7 @@ from pathlib import Path
 
 import filelock
 
-from opmctl.devices import simulated
+from opmctl.devices import simulated, simulated_lab
 from opmctl.devices.device_log import DeviceLog
 from opmctl.devices.plug_ins import open_hardware
 from opmctl.errors import InputError
@@ -61,11 +61,11 @@ def live_loop(
         ):
             yield Loop(devices, calibration, memory=memory)
     else:
-        scenario = simulated.load_scenario(scenario_name)
-        lab = simulated.build_lab(rig, scenario, seed)
+        scenario = simulated_lab.load_scenario(scenario_name)
+        lab = simulated_lab.build_lab(rig, scenario, seed)
         devices = simulated.simulated_devices(rig, lab, paced)
-        loop = Loop(devices, calibration, simulated.simulation_provenance(scenario, seed))
-        loop.after_recording = lambda files, *span: simulated.save_motion(
+        loop = Loop(devices, calibration, simulated_lab.simulation_provenance(scenario, seed))
+        loop.after_recording = lambda files, *span: simulated_lab.save_motion(
             lab, files["motion.csv"], *span
         )
         yield loop

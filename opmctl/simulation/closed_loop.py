@@ -13,7 +13,8 @@ import numpy as np
 
 from opmctl.aliases import Array, Json
 from opmctl.devices.pacing import Pacer
-from opmctl.devices.simulated import replay_lab, simulated_devices
+from opmctl.devices.simulated import simulated_devices
+from opmctl.devices.simulated_lab import replay_lab
 from opmctl.errors import InputError, OpmctlError
 from opmctl.loop.loop import Loop
 from opmctl.loop.source import Tick

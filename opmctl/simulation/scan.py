@@ -19,12 +19,8 @@ from opmctl.aliases import Json
 from opmctl.daemon.logbook import Logbook
 from opmctl.daemon.monitor import Monitor
 from opmctl.daemon.recorder import cut_at, new_writer, write_tick
-from opmctl.devices.simulated import (
-    build_lab,
-    save_motion,
-    simulated_devices,
-    simulation_provenance,
-)
+from opmctl.devices.simulated import simulated_devices
+from opmctl.devices.simulated_lab import build_lab, save_motion, simulation_provenance
 from opmctl.errors import OpmctlError
 from opmctl.loop.calibration_file import load_calibration, save_calibration
 from opmctl.loop.loop import Loop

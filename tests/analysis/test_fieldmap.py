@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from hardware_sim import truth
 from opmctl import Client, CommandRefused
 from opmctl.analysis.fieldmap import Frames, map_recording, start_by_trigger
-from opmctl.devices.simulated import save_motion
+from opmctl.devices.simulated_lab import save_motion
 from opmctl.errors import InputError
 from opmctl.fields.poses import Motion
 from opmctl.messages.channels import Block

@@ -7,7 +7,7 @@ from PySide6.QtWidgets import QLineEdit, QPushButton, QSplitter
 
 from opmctl import Block, Client
 from opmctl.devices.pacing import Pacer
-from opmctl.devices.simulated import save_motion
+from opmctl.devices.simulated_lab import save_motion
 from opmctl.errors import DeviceLost
 from opmctl.loop.playback import Playback
 from opmctl.recording.opening import open_recording

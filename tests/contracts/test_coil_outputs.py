@@ -8,7 +8,8 @@ import pytest
 
 from hardware_sim.ni.library import installed
 from opmctl.devices.ni.coil_outputs import NiOutputs
-from opmctl.devices.simulated import build_lab, simulated_devices
+from opmctl.devices.simulated import simulated_devices
+from opmctl.devices.simulated_lab import build_lab
 from opmctl.errors import DeviceLost
 from tests.support.hardware import chassis_for, drivers, small_rig
 from tests.support.rooms import changed, scenario

@@ -11,7 +11,8 @@ from hardware_sim.ni.library import installed
 from opmctl.daemon.monitor import Monitor
 from opmctl.devices import plug_ins
 from opmctl.devices.base import Pose
-from opmctl.devices.simulated import SimulatedTracker, build_lab
+from opmctl.devices.simulated import SimulatedTracker
+from opmctl.devices.simulated_lab import build_lab
 from opmctl.errors import DeviceLost, InputError
 from opmctl.loop.assemble import live_loop
 from opmctl.rig.load import load_rig

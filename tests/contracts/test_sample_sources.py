@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from hardware_sim.ni.library import installed
-from opmctl.devices.simulated import build_lab, simulated_devices
+from opmctl.devices.simulated import simulated_devices
+from opmctl.devices.simulated_lab import build_lab
 from opmctl.errors import DeviceLost
 from opmctl.rig.wiring import inputs
 from tests.support.hardware import chassis_for, drivers, small_rig

@@ -6,7 +6,8 @@ import pytest
 from opmctl import CommandRefused
 from opmctl.devices.manual import ManualSensors
 from opmctl.devices.quspin.driver import QuSpin
-from opmctl.devices.simulated import SimulatedSensors, build_lab, simulated_devices
+from opmctl.devices.simulated import SimulatedSensors, simulated_devices
+from opmctl.devices.simulated_lab import build_lab
 from opmctl.messages.sensors import SensorAction, SensorState
 from tests.support.hardware import on_ni_and_quspin, small_rig
 from tests.support.rooms import scenario

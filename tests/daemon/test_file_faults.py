@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from opmctl import Client
-from opmctl.devices.simulated import build_lab, load_scenario, simulated_devices
+from opmctl.devices.simulated import simulated_devices
+from opmctl.devices.simulated_lab import build_lab, load_scenario
 from opmctl.loop import last_outputs
 from opmctl.loop.calibration_file import load_calibration
 from opmctl.loop.last_outputs import LastOutputs

@@ -5,7 +5,7 @@ import pytest
 from hardware_sim.quspin.talkative import TalkativeFirmware
 from hardware_sim.quspin.triaxial import TriaxialFirmware
 from opmctl.devices.quspin.sensor import Qzfm
-from opmctl.devices.simulated import build_lab
+from opmctl.devices.simulated_lab import build_lab
 from opmctl.messages.sensors import SensorAction
 from opmctl.rig.load import load_rig
 from tests.support.rooms import scenario

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from hardware_sim import truth
 from opmctl.commissioning.session import Session
 from opmctl.commissioning.tuning import tune
-from opmctl.devices.simulated import build_lab, simulated_devices
+from opmctl.devices.simulated import simulated_devices
+from opmctl.devices.simulated_lab import build_lab
 from opmctl.fields.coil_model import CoilModel
 from opmctl.fields.terms import TERMS
 from opmctl.loop.loop import Loop

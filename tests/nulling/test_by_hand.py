@@ -5,7 +5,8 @@ import pytest
 
 from opmctl.devices.daq import daq_devices
 from opmctl.devices.quspin.driver import QuSpin
-from opmctl.devices.simulated import SimulatedDaq, build_lab
+from opmctl.devices.simulated import SimulatedDaq
+from opmctl.devices.simulated_lab import build_lab
 from opmctl.errors import CommandRefused
 from opmctl.loop.loop import Loop
 from opmctl.rig.load import load_rig

@@ -13,7 +13,8 @@ from hardware_sim import truth
 from opmctl import CommandRefused
 from opmctl.daemon.monitor import Monitor
 from opmctl.devices.daq import daq_devices
-from opmctl.devices.simulated import SimulatedDaq, SimulatedSensors, build_lab
+from opmctl.devices.simulated import SimulatedDaq, SimulatedSensors
+from opmctl.devices.simulated_lab import build_lab
 from opmctl.errors import DeviceLost
 from opmctl.loop.loop import Loop
 from opmctl.messages import commands

@@ -13,7 +13,8 @@ from concurrent.futures import ThreadPoolExecutor
 from opmctl import Client
 from opmctl.daemon.running import run_here
 from opmctl.daemon.server import Daemon, Options
-from opmctl.devices.simulated import build_lab, load_scenario, simulated_devices
+from opmctl.devices.simulated import simulated_devices
+from opmctl.devices.simulated_lab import build_lab, load_scenario
 from opmctl.loop.loop import Loop
 from opmctl.rig.load import load_rig
 

@@ -12,7 +12,8 @@ from hardware_sim.ni.library import installed
 from opmctl.devices.daq import daq_devices
 from opmctl.devices.ni.daq import NiDaq
 from opmctl.devices.quspin.driver import QuSpin
-from opmctl.devices.simulated import SimulatedSensors, build_lab
+from opmctl.devices.simulated import SimulatedSensors
+from opmctl.devices.simulated_lab import build_lab
 from opmctl.loop.loop import Loop
 from opmctl.rig.load import load_rig
 from opmctl.rig.wiring import inputs, outputs

@@ -8,7 +8,7 @@ from hardware_sim.ni.library import installed
 from opmctl.commissioning.daq_checks import check_acquisition
 from opmctl.devices.device_log import DeviceLog
 from opmctl.devices.ni.daq import NiDaq
-from opmctl.devices.simulated import build_lab
+from opmctl.devices.simulated_lab import build_lab
 from opmctl.loop.assemble import claim, log_folder
 from opmctl.rig.load import load_rig
 from opmctl.rig.shipped import shipped

@@ -6,7 +6,8 @@ import numpy as np
 
 from hardware_sim import truth
 from hardware_sim.scenario import Scenario
-from opmctl.devices.simulated import build_lab, load_scenario, simulated_devices
+from opmctl.devices.simulated import simulated_devices
+from opmctl.devices.simulated_lab import build_lab, load_scenario
 from opmctl.loop.loop import Loop
 from opmctl.messages.events import Event
 from opmctl.messages.states import RESTING

@@ -10,7 +10,7 @@ from opmctl.devices.base import Devices
 from opmctl.devices.lsl.source import LslSource
 from opmctl.devices.manual import ManualSensors
 from opmctl.devices.ni.coil_outputs import NiOutputs
-from opmctl.devices.simulated import build_lab
+from opmctl.devices.simulated_lab import build_lab
 from opmctl.rig.load import load_rig
 from opmctl.rig.wiring import outputs
 from tests.support.hardware import small_rig, stepper
