@@ -16,8 +16,7 @@ from opmctl import Block, Client, Event, OpmctlError
 from opmctl.analysis.export import export_fif
 from opmctl.analysis.inspection import inspect
 from opmctl.daemon.commands import COMMANDS, answer
-from opmctl.devices.simulated import _read_wires
-from opmctl.devices.simulated_lab import load_scenario
+from opmctl.devices.simulated_lab import _read_wires, load_scenario
 from opmctl.loop.calibration_file import load_calibration
 from opmctl.loop.last_outputs import LastOutputs
 from opmctl.recording.base import chunks

@@ -109,7 +109,7 @@ class Controller:
         self._time = self._progress = 0.0
         self._moved_at = 0  # the sample at which the references' zeros or set-point last moved
         self._injection: Iterator[Array] = iter(())
-        self._injected = self._wanted = np.zeros(len(rig.coils))
+        self._injected = self._wanted = self._no_currents = np.zeros(len(rig.coils))
         self._state = State.OFF
         self._prompt: Prompt | None = None
         self._asked = False  # no block has been taken since the operator was last waited for
@@ -164,7 +164,7 @@ class Controller:
             self._field.observe(tesla, report, self._time)
         self._asked = self._prompt is not None
         self._advance()
-        self._injected = next(self._injection, np.zeros_like(self._wanted))
+        self._injected = next(self._injection, self._no_currents)
         return self._gate.admit(self._wanted + self._injected)
 
     def finish_step(self) -> None:

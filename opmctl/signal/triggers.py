@@ -26,7 +26,7 @@ class TriggerEdges:
             self._high = above[:, 0].copy()  # a line that is already high has shown no edge
         below = volts < self._rise * _FALL_SHARE
         events = []
-        for line in np.flatnonzero(np.where(self._high[:, None], below, above).any(axis=1)):
+        for line in np.where(self._high[:, None], below, above).any(axis=1).nonzero()[0].tolist():
             decided = np.flatnonzero(above[line] | below[line])
             levels = above[line, decided]
             for index in np.flatnonzero(np.diff(levels, prepend=self._high[line])):

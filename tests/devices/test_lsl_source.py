@@ -169,5 +169,6 @@ def test_a_missing_stream_a_second_one_and_another_rate_are_named():
             LslSource(rig.model_copy(update={"daq": rig.daq.model_copy(update={"rate_Hz": 1200})}))
         (twin := Bridge(chassis.lab, name)).start()
         with pytest.raises(InputError, match="several LSL streams"):
-            LslSource(rig)
+            for _ in range(10):  # on a busy machine, one of them may answer a search too late
+                LslSource(rig).close()
         twin.stop()

@@ -43,6 +43,8 @@ class Splitter:
         return currents
 
     def volts(self, currents: Array, tracking: bool) -> Array:
+        if not len(self._coils):
+            return currents / self._coarse_scale
         total = currents[self._coils]
         if tracking:
             self._hand_over(total)

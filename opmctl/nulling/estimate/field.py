@@ -36,7 +36,7 @@ class FieldEstimate:
 
     def observe(self, tesla: Array, report: SensorReport | None, time: float) -> None:
         self.references.observe(tesla, report, time)
-        if not np.array_equal(self.references.usable, self._usable):
+        if self.references.usable.tobytes() != self._usable.tobytes():
             self._use_usable()
 
     @property

@@ -162,7 +162,7 @@ class References:
         self._drop(peaks >= self.limits, "out of range")
         self._drop(~np.isfinite(peaks), "not a number")
         self._update_usable()
-        self.analogue = np.where(self.usable[:, None], block, 0.0).mean(axis=1)
+        self.analogue = np.where(self.usable[:, None], block, 0.0).sum(axis=1) / block.shape[1]
         self.field = baseline * self.usable + self.analogue
         if self.by_hand:
             if not np.array_equal(before, self.usable):
@@ -183,7 +183,7 @@ class References:
             self.new_reading, self._since_reading = np.mean(self._since_reading, axis=0), []
 
     def _drop(self, channels: Mask, reason: str) -> None:
-        for index in np.flatnonzero(channels):
+        for index in channels.nonzero()[0].tolist():
             self._dropped_until[index], self._reasons[index] = self._time + _PROBATION_S, reason
 
     def _update_usable(self) -> None:

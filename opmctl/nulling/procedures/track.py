@@ -56,12 +56,12 @@ def _follow(
     context: Context, gains: Gains, flowing: Callable[[], Array], guard: Guard, forgiven_at: float
 ) -> Procedure[str | None]:
     """Returns what went wrong, or None if too few references were left."""
-    field, journal = context.field, context.journal
+    field, gate, journal = context.field, context.gate, context.journal
     fade = np.exp(-context.period / _FADE_S)
     # What built up before tracking began is taken out gently, not in the first block.
     excused = field.error()
     pids = TermPids(gains.kp, gains.ki_per_s, gains.kd_s, np.zeros_like(excused))
-    allocator = Allocator(field.model, context.gate.limits)
+    allocator, near_limits = Allocator(field.model, gate.limits), _AT_LIMIT * gate.limits
     settled_at = context.now() + _SETTLE_S
     while field.known:
         error = field.error() - excused
@@ -72,9 +72,9 @@ def _follow(
             yield Enter(None)
         # The error in a term whose coils are at their limits is no sign of instability. But a wild
         # loop asks for the limits too, and turns back before it gets there.
-        short = np.abs(context.gate.currents) < _AT_LIMIT * context.gate.limits
-        unserved = allocation.unserved & ~(allocation.limited & short).any()
-        if found := guard.check(error * ~unserved, context.gate.currents):
+        arrived = (np.abs(gate.currents) > near_limits)[allocation.limited].all()
+        unserved = allocation.unserved & arrived
+        if found := guard.check(error * ~unserved, gate.currents):
             terms = controlled_terms(context.rig)
             return f"Tracking was {found[0]} on {listed([terms[i] for i in found[1]])}."
         if unserved.any() and AlarmName.COIL_LIMIT not in journal.alarms:
