@@ -2,6 +2,7 @@
 
 python scripts/bootstrap.py demo       run the demo (any other opmctl command works too)
 python scripts/bootstrap.py test       run the tests; further arguments go to pytest
+python scripts/bootstrap.py quick      run only the quick ones
 python scripts/bootstrap.py lint       run ruff, mypy and import-linter
 python scripts/bootstrap.py lowest     test the lowest allowed dependencies, in a temporary folder
 """
@@ -46,6 +47,8 @@ def main(arguments: "list[str]") -> int:
     if not arguments:
         sys.exit(__doc__)
     command, *rest = arguments
+    if command == "quick":
+        command, rest = "test", ["-m", "not slow", "--ignore", "tests/release", *rest]
     if command == "test":
         install("test")
         workers = ["-n", "3", "--dist", "worksteal"]  # some tests mostly wait for a paced daemon

@@ -32,6 +32,8 @@ from tests.support.files import write_cmeg, write_ucl
 from tests.support.recordings import record, samples
 from tests.support.rooms import room, scenario, stored_calibration
 
+pytestmark = pytest.mark.slow
+
 NASTY = [
     b"",
     b"0",

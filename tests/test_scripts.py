@@ -9,6 +9,8 @@ import pytest
 from tests.support.daemons import serving, simulated_loop
 from tests.support.files import ROOT, only, recorded_events
 
+pytestmark = pytest.mark.slow
+
 
 def script(name, *arguments):
     done = subprocess.run(

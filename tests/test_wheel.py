@@ -3,8 +3,12 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
+
 from opmctl.rig.shipped import shipped
 from tests.support.files import ROOT, only
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_wheel_carries_the_rigs_and_runs_away_from_the_checkout(tmp_path, port):

@@ -35,6 +35,7 @@ def amplitude(rows, hertz):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [2, 3])
 def test_field_correction_matches_fieldtrip_within_a_femtotesla(tmp_path, order):
     source, _ = real_ucl(tmp_path / "one")

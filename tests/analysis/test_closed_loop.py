@@ -9,6 +9,8 @@ from tests.support.daemons import opmctl, opmctl_json
 from tests.support.files import edited_rig, real_file, write_ucl
 from tests.support.rooms import scenario
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def tracked(tmp_path_factory):

@@ -82,6 +82,7 @@ def test_a_long_one_is_split_nothing_is_overwritten_and_it_reads_back(tmp_path, 
     assert export.export_fif(long, first.parent) != first and len(list(first.parent.iterdir())) == 6
 
 
+@pytest.mark.slow
 def test_bids_passes_the_validator_and_a_second_export_is_a_new_run(recording, tmp_path):
     root = tmp_path / "bids"
     paths = [opmctl("export", tmp_path / "in", "--to", "bids", "--out", root).stdout for _ in "ab"]

@@ -20,6 +20,8 @@ from tests.support.files import edited_rig, only, real_file, write_ucl
 from tests.support.recordings import record, samples
 from tests.support.rooms import scenario
 
+pytestmark = pytest.mark.slow
+
 FIELD = np.array([0.5, -0.3, 0.2])
 GRADIENT = np.array([[1.0, 0.4, -0.8], [0.4, -1.5, 0.3], [-0.8, 0.3, 0.5]])
 

@@ -13,6 +13,8 @@ from tests.support.daemons import opmctl_json
 from tests.support.files import real_file
 from tests.support.recordings import record
 
+pytestmark = pytest.mark.slow
+
 MARKUP = '</td><script>alert(1)</script><img src="x" onerror="alert(2)"> & $\\oops$'
 
 

@@ -23,6 +23,8 @@ from tests.support.daemons import (
 )
 from tests.support.files import only, read_with_mne, recorded_events
 
+pytestmark = pytest.mark.slow
+
 
 def test_simulate_prints_the_fixed_keys_and_replay_copies_its_recording(tmp_path, port):
     result = opmctl_json(

@@ -1,12 +1,16 @@
 import json
 import zipfile
 
+import pytest
+
 from hardware_sim.ni.library import installed
 from opmctl import Client
 from opmctl.loop.assemble import live_loop
 from opmctl.rig.load import load_rig, rig_as_toml
 from tests.support.daemons import opmctl, serving, status_when
 from tests.support.hardware import chassis_for, rack_on
+
+pytestmark = pytest.mark.slow
 
 NAME = "Wilhelmina"
 

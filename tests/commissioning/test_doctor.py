@@ -86,6 +86,7 @@ def trials(scene, meddle=lambda chassis: None):
     return findings, chassis.lab
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [3.0, 16.0])
 def test_with_consent_it_measures_strength_delay_and_noise(delay):
     findings, lab = trials(scenario(sensors={"delay_ms": delay}))
@@ -97,6 +98,7 @@ def test_with_consent_it_measures_strength_delay_and_noise(delay):
     assert [float(floor) for floor in floors] == pytest.approx([15] * 21, rel=0.12)
 
 
+@pytest.mark.slow
 def test_swapped_coils_and_a_loose_sensor_fail():
     def meddle(chassis):
         drive = chassis.lab.drive
@@ -108,11 +110,13 @@ def test_swapped_coils_and_a_loose_sensor_fail():
     assert said(findings, "fail", "noise").startswith("S05-Z")
 
 
+@pytest.mark.slow
 def test_a_dead_coil_fails():
     findings, _ = trials(scenario(coils={"disconnected": ["Bz"]}))
     assert "No response from coil Bz" in said(findings, "fail")
 
 
+@pytest.mark.slow
 def test_without_the_driver_it_says_so_and_drives_nothing():
     result = json.loads(
         opmctl("doctor", "--rig", "cap2", "--drive-coils", "--json", ok=False).stdout

@@ -68,6 +68,7 @@ def test_following_its_advice_makes_a_9220_pass(tmp_path):
     assert {finding.outcome for finding in examine(rig, {"cDAQ1": WITH_9220})} == {"ok"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "moves, expected",
     [

@@ -89,6 +89,7 @@ def test_a_draft_from_the_devices_runs_on_them_and_drives_no_coil_until_filled_i
         NiDaq(load_rig(path)).close()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_ports", [0, 40])
 @pytest.mark.parametrize("mix", MIXES)
 def test_the_draft_for_any_mix_starts_and_reads_and_says_what_it_left_out(tmp_path, mix, n_ports):
@@ -126,6 +127,7 @@ def test_with_no_usable_input_it_says_why(tmp_path):
         draft_rig(find_modules(), [], tmp_path / "lab.toml")
 
 
+@pytest.mark.slow
 def test_a_copy_of_a_shipped_rig_keeps_its_comments_and_table_and_overwrites_nothing(tmp_path):
     opmctl("init", "lab.toml", "--from", "helmet50", cwd=tmp_path)
     text = Path(tmp_path, "lab.toml").read_text()

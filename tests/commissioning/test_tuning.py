@@ -16,6 +16,8 @@ from tests.support.daemons import opmctl, opmctl_json
 from tests.support.files import edited_rig
 from tests.support.rooms import room, scenario
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("delay", [1.0, 10.0])
 def test_the_tuned_loop_does_as_predicted(delay):

@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pytest
 from PySide6.QtCore import Qt
 from PySide6.QtGui import QImage
 from PySide6.QtWidgets import QLineEdit, QPushButton, QSplitter
@@ -14,6 +15,8 @@ from opmctl.recording.opening import open_recording
 from tests.support.daemons import opmctl, polled_status, process, serving, simulated_loop
 from tests.support.files import only, read_with_mne, recorded_events
 from tests.support.recordings import record, samples
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_whole_scan_by_clicks(open_console, qtbot, port, tmp_path):

@@ -67,6 +67,7 @@ def test_sensors_come_in_tesla_and_triggers_in_volts_in_the_rigs_order(rig):
     assert rig.source.limits.shape == (N_CHANNELS,) and (rig.source.limits > 1e-9).all()
 
 
+@pytest.mark.slow
 def test_a_break_is_told_of_and_then_shows_as_a_gap_of_its_own_length(rig):
     if not rig.cut:
         pytest.skip("nothing can break")

@@ -12,6 +12,8 @@ from opmctl.messages.sensors import SensorAction, SensorState
 from tests.support.hardware import on_ni_and_quspin, small_rig
 from tests.support.rooms import scenario
 
+pytestmark = pytest.mark.slow
+
 RIG = small_rig()
 EVERYONE = range(len(RIG.sensors))
 R1, R1_ALONG_X, N_CHANNELS = 3, 4, 11

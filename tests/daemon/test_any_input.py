@@ -3,6 +3,7 @@
 import contextlib
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -14,6 +15,8 @@ from opmctl.messages.sensors import SensorReport, SensorState
 from opmctl.rig.load import load_rig
 from tests.support.hardware import assert_within_limits
 from tests.support.rooms import stored_calibration
+
+pytestmark = pytest.mark.slow
 
 RIG = load_rig("wearable13")
 

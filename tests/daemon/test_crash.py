@@ -8,6 +8,8 @@ from opmctl import Client
 from tests.support.daemons import status_when
 from tests.support.files import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_outputs_outlive_a_killed_daemon_and_the_next_one_makes_no_step(tmp_path, port):
     outputs = tmp_path / "outputs"

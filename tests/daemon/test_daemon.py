@@ -18,6 +18,7 @@ from tests.support.daemons import polled_status, serving, simulated_loop, status
 from tests.support.files import only, read_with_mne, recorded_events
 
 
+@pytest.mark.slow
 def test_a_whole_scan_by_commands(port, tmp_path):
     loop, lab = simulated_loop(paced=False)
     calibration = tmp_path / "calibration.json"

@@ -20,6 +20,8 @@ from tests.support.hardware import (
 )
 from tests.support.rooms import centre_nT, changed, stored_calibration
 
+pytestmark = pytest.mark.slow
+
 R1, R2 = [13, 14], [15, 16]  # the others can do without R1, but not without R2
 VOLTS_PER_NT = 1 / (4 * 1.3)  # of a field coil
 

@@ -8,6 +8,7 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from opmctl import Client
 from opmctl.devices.simulated import simulated_devices
@@ -62,6 +63,7 @@ def assert_whole(folder):
     assert not recorded_events(folder, "gap")
 
 
+@pytest.mark.slow
 def test_a_scan_survives_every_one_of_its_files_being_held_open(port, tmp_path):
     loop, _ = simulated_loop(paced=False, calibration=stored_calibration())
     with serving(loop, port, data_folder=tmp_path), Client(port, timeout=60) as client:
@@ -90,6 +92,7 @@ def test_a_scan_survives_every_one_of_its_files_being_held_open(port, tmp_path):
     assert sorted(folder.iterdir()) == sorted(files)
 
 
+@pytest.mark.slow
 def test_files_that_shut_out_writers_are_written_when_they_are_let_go(port, tmp_path):
     with serving(simulated_loop()[0], port, data_folder=tmp_path), Client(port) as client:
         folder = client.record_start()
@@ -106,6 +109,7 @@ def test_files_that_shut_out_writers_are_written_when_they_are_let_go(port, tmp_
     assert read_with_mne(folder).info["bads"] == ["S01-Z"]
 
 
+@pytest.mark.slow
 def test_the_daemon_ends_though_a_file_is_never_let_go_and_names_it(port, tmp_path, caplog):
     with serving(simulated_loop()[0], port, data_folder=tmp_path) as daemon, Client(port) as client:
         folder = client.record_start()
@@ -195,6 +199,7 @@ def test_the_motion_file_is_written_afresh_after_a_failure(port, tmp_path):
     assert only(folder, "*_motion.csv").read_text() == "begun and ended"
 
 
+@pytest.mark.slow
 def test_a_calibration_that_cannot_be_stored_is_stored_later(port, tmp_path):
     loop, path = simulated_loop(paced=False)[0], tmp_path / "calibration.json"
     path.write_text("{}")
@@ -207,6 +212,7 @@ def test_a_calibration_that_cannot_be_stored_is_stored_later(port, tmp_path):
     assert (tmp_path / "calibration.previous.json").read_text() == "{}"
 
 
+@pytest.mark.slow
 def test_a_simulation_records_though_its_calibration_cannot_be_stored(tmp_path):
     (tmp_path / "file").touch()
     options = "--duration", 0.2, "--calibration", tmp_path / "file" / "c.json", "--out", tmp_path
@@ -256,6 +262,7 @@ def test_a_note_that_does_not_answer_lets_the_process_end(tmp_path, monkeypatch,
     assert note.written.wait(30)
 
 
+@pytest.mark.slow
 def test_a_terminal_that_nobody_reads_holds_up_neither_the_scan_nor_the_exit(port, tmp_path):
     serve = command("serve", "--sim", "still", "--record", tmp_path, "--port", port)
     with (

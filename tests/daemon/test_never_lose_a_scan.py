@@ -22,6 +22,8 @@ from tests.support.daemons import (
 )
 from tests.support.files import only, read_with_mne
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("attempt", range(50))
 def test_a_killed_daemon_loses_at_most_half_a_second(tmp_path, port, attempt):

@@ -41,6 +41,7 @@ def test_a_task_that_dies_raises_an_alarm_and_is_started_again(port, monkeypatch
         assert not client.acknowledge()["alarms"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("read_returns", [False, True])
 def test_a_command_that_is_refused_while_reads_time_out_is_never_carried_out(
     port, monkeypatch, read_returns

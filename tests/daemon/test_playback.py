@@ -37,6 +37,7 @@ def test_playback_has_no_coils_to_command(port, tmp_path):
         assert client.status()["state"] == "replay"
 
 
+@pytest.mark.slow
 def test_the_real_cerca_file_reaches_a_client_and_mne_within_0_1_fT(port, tmp_path):
     path = real_file("cerca-noise/20220623_095714.cMEG")
     blocks = np.fromfile(path, ">f8").reshape(10, -1)[:, 1:].reshape(10, 137, 120)
@@ -67,6 +68,7 @@ def test_seeking_pausing_and_looping_leave_the_streams_numbers_unbroken(tmp_path
         source.seek(3)
 
 
+@pytest.mark.slow
 def test_the_command_line_steers_it(port, tmp_path):
     record(tmp_path, [Block(0, samples(12_000))])
     # Windows always has a display, on which it would open the console.

@@ -25,6 +25,7 @@ QUICK = {"watchdog_s = 10": "watchdog_s = 3", "serial_port": "# serial_port"}
 MILLIAMPS = {"Bx": 4.0, "dBx/dz": 1.5}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "moves, zeroed", [(GRADIENTS_ON_CDAQ2, [3, 4]), (GRADIENTS_ON_DEV1, [0, 1, 2])]
 )

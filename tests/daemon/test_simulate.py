@@ -7,6 +7,8 @@ from opmctl.simulation.scan import Plan, simulate
 from tests.support.files import only, read_with_mne, real_file
 from tests.support.rooms import scenario
 
+pytestmark = pytest.mark.slow
+
 RIG = load_rig("wearable13")
 
 

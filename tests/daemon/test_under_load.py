@@ -26,6 +26,8 @@ from tests.support.daemons import (
 from tests.support.files import ROOT
 from tests.support.rooms import room, stored_calibration
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def scan(port, tmp_path, monkeypatch):

@@ -4,6 +4,7 @@ import json
 import logging
 from pathlib import Path
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -66,6 +67,7 @@ def test_the_digital_stream_is_blanked_however_it_is_split(cuts):
     assert logged == "|21\r\n!0000000\r\n!00\r\n~053012\r\n\xff"
 
 
+@pytest.mark.slow
 def test_a_log_played_to_the_driver_brings_about_what_happened(tmp_path):
     log = DeviceLog(tmp_path / "logs")
     with contextlib.closing(log), on_ni_and_quspin(tmp_path, TWO, None, log, warm_up_s=1) as run:

@@ -22,6 +22,8 @@ from tests.support.hardware import assert_within_limits, outputs_since
 from tests.support.rooms import centre_nT
 from tests.support.streams import bridged_room, new_name, on_lsl, with_options
 
+pytestmark = pytest.mark.slow
+
 PLAYER = """
 import sys
 from mne_lsl.player import PlayerLSL

@@ -28,6 +28,7 @@ def ni_daq(rig, **options):
         assert not library.tasks
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["wearable13", "cap2"])
 def test_nulling_converges_through_the_real_package(name):
     rig = load_rig(name)

@@ -185,6 +185,7 @@ def test_a_board_is_one_device_however_its_name_is_spelt(tmp_path):
         assert [watchdog.device for watchdog in daq.watchdogs] == ["cDAQ1", "Dev1"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", ["create", "states", "start", "feed"])
 @pytest.mark.parametrize("code", [-200077, -209999])
 def test_an_unknown_watchdog_error_warns_once_and_the_rig_runs(tmp_path, caplog, call, code):

@@ -8,6 +8,8 @@ import pytest
 from tests.support.daemons import opmctl, process
 from tests.support.files import edited_rig, only, read_with_mne
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):

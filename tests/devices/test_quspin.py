@@ -20,6 +20,8 @@ from tests.support.hardware import (
 )
 from tests.support.rooms import centre_nT, stored_calibration
 
+pytestmark = pytest.mark.slow
+
 S03, R1 = 2, 3
 
 

@@ -27,6 +27,7 @@ def test_dipole_fields_agree_with_mne():
     assert np.abs(ours - theirs).max() < 1e-5 * np.abs(theirs).max()
 
 
+@pytest.mark.slow
 def test_the_tone_response_is_of_the_published_size_and_moves_with_the_helmet():
     subject = room("mobile90", scenario("tones")).lab.subject
     trials = np.array([subject.fields(n * 0.5 + np.array([0.0, 0.1])) for n in range(1500)])

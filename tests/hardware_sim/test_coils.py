@@ -17,6 +17,7 @@ def test_biot_savart_gives_the_textbook_field_of_a_ring():
     assert field / on_axis == pytest.approx([0, 0, 1], abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", TERMS)
 def test_wires_are_closed_loops_that_make_their_term_within_5_percent_over_the_cube(term):
     wires = design_wires(term, Geometry())
@@ -32,6 +33,7 @@ def test_wires_are_closed_loops_that_make_their_term_within_5_percent_over_the_c
     assert error < 0.05 * np.linalg.norm(wanted, axis=1).max()
 
 
+@pytest.mark.slow
 def test_the_map_agrees_with_the_wires_inside_its_box_and_beyond():
     points = np.random.default_rng(0).uniform(-0.45, 0.45, (40, 3))
     fields = FieldMap([Winding(term) for term in TERMS])(points)

@@ -19,6 +19,8 @@ from tests.support.files import edited_rig
 from tests.support.hardware import small_rig
 from tests.support.rooms import Stepper, centre_nT, room, scenario
 
+pytestmark = pytest.mark.slow
+
 SECOND_BX = """
 [[coils]]
 name = "Bx outer"

@@ -13,6 +13,8 @@ from opmctl.rig.load import load_rig
 from tests.support.hardware import on_ni_and_quspin
 from tests.support.rooms import Stepper, centre_nT, scenario, stored_calibration
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def run():

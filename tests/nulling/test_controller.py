@@ -9,6 +9,8 @@ from opmctl.rig.wiring import reference_channels
 from tests.support.files import edited_rig
 from tests.support.rooms import centre_nT, room, scenario
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def nulled():

@@ -8,6 +8,8 @@ from opmctl.rig.load import load_rig
 from tests.support.hardware import on_ni
 from tests.support.rooms import centre_nT, changed, room, scenario
 
+pytestmark = pytest.mark.slow
+
 RIG = load_rig("helmet50")
 
 

@@ -14,6 +14,8 @@ from opmctl.nulling.calibration import Calibration
 from tests.support.hardware import small_rig
 from tests.support.rooms import Stepper, centre_nT, room, stored_calibration
 
+pytestmark = pytest.mark.slow
+
 RIG = small_rig()
 
 

@@ -5,6 +5,7 @@ import functools
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 from hypothesis import event, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
@@ -22,6 +23,8 @@ from opmctl.messages.states import NULLED, RESTING, TRACKING
 from opmctl.nulling.calibration import Calibration
 from tests.support.hardware import assert_within_limits, small_rig
 from tests.support.rooms import changed, scenario
+
+pytestmark = pytest.mark.slow
 
 RIG = changed(small_rig(), "nulling", reading_lag_s=0.2)
 RIG = RIG.model_copy(update={"sensors": RIG.sensors[2:], "triggers": []})

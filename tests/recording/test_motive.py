@@ -65,6 +65,7 @@ def test_of_two_bodies_one_must_be_named(take):
     assert len(read_motive(path, "wand").times) > 3000
 
 
+@pytest.mark.slow
 def test_a_take_moves_the_simulated_head_from_the_start_of_the_scan(take, tmp_path):
     motion = read_motive(take[0])
     plan = Plan(nulling="off", duration=3, out=tmp_path / "out", motion=motion)

@@ -30,6 +30,7 @@ def listening(port, tmp_path):
         yield local
 
 
+@pytest.mark.slow
 def test_one_command_makes_a_key_that_gets_data_and_control(port, tmp_path):
     opmctl("keys", "add", "control room", cwd=tmp_path)
     key = tmp_path / "control-room.key"
@@ -63,6 +64,7 @@ def test_a_view_only_key_watches_and_can_change_nothing(port, tmp_path):
         assert local.status()["state"] == "off" and local.log() == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("who", ["no key", "a withdrawn key"])
 def test_a_stranger_gets_neither_data_nor_control(port, tmp_path, who):
     for name in ("friend", "stranger"):

@@ -8,6 +8,8 @@ from opmctl import Block, Client
 from opmctl.stream.lsl import SampleClock
 from tests.support.daemons import command, serving, simulated_loop
 
+pytestmark = pytest.mark.slow
+
 
 def test_timestamps_follow_the_sample_clock_through_jitter_and_drift():
     clock, rng, errors = SampleClock(1000), np.random.default_rng(0), []

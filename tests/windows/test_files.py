@@ -115,6 +115,7 @@ def test_a_field_map_that_is_in_use_leaves_no_litter_in_the_cache(tmp_path, monk
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 def test_a_writer_that_is_closed_names_the_sidecar_that_it_could_not_write(tmp_path):
     writer = Writer(tmp_path, layout(), Label(), {})
     with held_open(writer.files["channels.tsv"], shut_out_writers=True):
@@ -126,6 +127,7 @@ def test_a_writer_that_is_closed_names_the_sidecar_that_it_could_not_write(tmp_p
     assert recording.n_samples == 5 and recording.checksum_matches()
 
 
+@pytest.mark.slow
 def test_events_do_not_wait_without_bound_and_their_loss_is_told(tmp_path, monkeypatch):
     monkeypatch.setattr("opmctl.recording.sidecar_writer._MOST_WAITING_BYTES", 100)
     events = FaultyFile(monkeypatch, "events.jsonl")
