@@ -18,8 +18,9 @@ from opmctl.devices.simulated_lab import build_lab, load_scenario
 from opmctl.loop.loop import Loop
 from opmctl.rig.load import load_rig
 
-# Below the range that the system hands out, and apart for each pytest worker.
-_worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
+# Below the range that the system hands out, and apart for each pytest worker and for a run with
+# none, such as the one under Wine.
+_worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw9")[2:])
 _ports = itertools.count(20000 + 1000 * (_worker % 10), 2)
 
 
