@@ -171,6 +171,19 @@ def test_a_missing_stream_a_second_one_and_another_rate_are_named():
             LslSource(rig.model_copy(update={"daq": rig.daq.model_copy(update={"rate_Hz": 1200})}))
         (twin := Bridge(chassis.lab, name)).start()
         with pytest.raises(InputError, match="several LSL streams"):
-            for _ in range(10):  # on a busy machine, one of them may answer a search too late
+            for _ in range(3):  # on a busy machine, one of them may answer a search too late
                 LslSource(rig).close()
         twin.stop()
+
+
+def test_each_of_several_streams_on_one_machine_is_found_and_listed():
+    with bridged_room() as (chassis, rig):
+        names = [rig.daq.options["stream"], new_name(), new_name()]
+        others = [Bridge(chassis.lab, name) for name in names[1:]]
+        for other in others:
+            other.start()
+        for name in names:
+            LslSource(with_options(stream=name, wait_s=3)).close()
+        with pytest.raises(DeviceError) as caught:
+            LslSource(with_options(stream="elsewhere", wait_s=0.1))
+    assert all(name in str(caught.value) for name in names)

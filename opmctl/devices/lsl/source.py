@@ -145,7 +145,7 @@ class LslSource:
                 return streams[0] if streams else None
 
     def _not_found(self) -> str:
-        seen = sorted({f'"{stream.name()}"' for stream in self._lsl.resolve_streams(_SEARCH_S)})
+        seen = sorted({f'"{stream.name()}"' for stream in self._lsl.resolve_streams(_ANSWER_S)})
         where = "" if self._options.network else " If it is on another PC, set options.network."
         return (
             f"{self._name} was not found in {self._options.wait_s:g} s. Start its sender, or name "
