@@ -43,7 +43,7 @@ def medians(paced: bool) -> dict[str, float]:
         loop.step()
     parts = {name: float(np.median(spent[name])) for name in PARTS}
     total = float(np.median(watch.seconds))
-    return {**parts, "scaling, decoupling, the rest": total - sum(parts.values()), "all": total}
+    return {**parts, "scaling, allocation, the rest": total - sum(parts.values()), "all": total}
 
 
 def main() -> None:
