@@ -56,7 +56,10 @@ def judge(recording: Recording, facts: Json, seen: Survey) -> Verdict:
     if len(floors) and (floor := np.median(floors) / FEMTO) > 100:
         say(False, f"The scalp channels' noise is high: {floor:.0f} fT/√Hz.")
     if alarms := {event.message for event in recording.events if isinstance(event, Alarm)}:
-        say(False, f"{len(alarms)} alarms were raised.")
+        say(
+            False,
+            f"{len(alarms)} alarms were raised." if len(alarms) > 1 else "An alarm was raised.",
+        )
     return verdict
 
 

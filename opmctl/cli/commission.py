@@ -86,9 +86,7 @@ def doctor(
     if failures:
         raise OpmctlError(f"{failures} of the checks failed.")
     if not drive_coils:
-        print(
-            "To measure the coils, the delay and the noise too, add --drive-coils.", file=sys.stderr
-        )
+        print("To measure the noise and any coils too, add --drive-coils.", file=sys.stderr)
 
 
 def _examine(
