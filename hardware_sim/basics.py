@@ -1,6 +1,7 @@
 """Names that every part of the simulator shares."""
 
 import zlib
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,11 @@ def random_stream(seed: int, *names: str | int) -> np.random.Generator:
     """A generator for one named part, so that adding a sensor does not redraw the room."""
     keys = [zlib.crc32(str(name).encode()) for name in names]
     return np.random.default_rng([seed, *keys])
+
+
+def draw(rng: np.random.Generator, ends: Sequence[float]) -> float:
+    """Evenly from between the two `ends`."""
+    return rng.uniform(ends[0], ends[1])
 
 
 def rotation_matrices(angles: Array) -> Array:

@@ -39,7 +39,7 @@ class Bridge:
         self._silent_until = self._origin = 0.0
         self._zeroing = False
         self.lsl_clock: Callable[[], float] = pylsl.local_clock
-        lab.watcher = self._watch
+        lab.watchers.append(self._watch)
 
     def start(self) -> None:
         labels = [*self.labels, *self.adc_labels]

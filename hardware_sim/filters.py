@@ -15,6 +15,21 @@ class Delay:
         return joined[:, : block.shape[1]]
 
 
+class Lag:
+    """One pole, with a time constant of its own for each channel."""
+
+    def __init__(self, seconds: Array, sfreq: float) -> None:
+        self._pole = np.exp(-1 / (seconds * sfreq))[:, None]
+        self._state = np.zeros((len(seconds), 1))
+
+    def __call__(self, block: Array) -> Array:
+        result = np.empty_like(block)
+        for k in range(block.shape[1]):
+            self._state += (1 - self._pole) * (block[:, k : k + 1] - self._state)
+            result[:, k : k + 1] = self._state
+        return result
+
+
 class LowPass:
     """One pole, 3 dB down at `corner_hz`. A block is filtered by one matrix product."""
 

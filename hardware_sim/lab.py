@@ -7,6 +7,7 @@ import numpy as np
 from hardware_sim.basics import Array
 from hardware_sim.brain.subject import Subject
 from hardware_sim.coils.driven import DrivenCoils
+from hardware_sim.converters import Inputs
 from hardware_sim.coupling import Coupling
 from hardware_sim.equipment import Equipment
 from hardware_sim.head import Head, SwayingHead
@@ -30,8 +31,9 @@ class Lab:
         self.room = Room(scenario, equipment.mains_hz, seed)
         self.coils = DrivenCoils(equipment.coils, scenario.coils, sfreq, seed)
         self.sensors = SensorBank(equipment.sensors, scenario.sensors, sfreq, seed)
+        self.inputs = Inputs(scenario.converters, len(self.sensors.sensor_of), sfreq, seed)
         self.n_samples = 0
-        self.watcher: Callable[[], None] | None = None  # called after each stride, for scoring
+        self.watchers: list[Callable[[], None]] = []  # called after each stride, for scoring
         self._triggers = Triggers(equipment.n_triggers, scenario.triggers, seed)
         self._stride = max(1, round(_KNOT_S * sfreq))
         self.head: Head = SwayingHead(scenario.head, seed)
@@ -63,12 +65,16 @@ class Lab:
     def time(self) -> float:
         return self.n_samples / self.equipment.sfreq
 
+    def disturb(self, terms: Array) -> None:
+        """Add this much of each linear term to the room, from the very next sample."""
+        self.room.disturbance, self._chunk = self.room.disturbance + terms, range(0)
+
     def drive(self, volts: Array) -> None:
         """Set the voltage at the input of each coil's amplifier."""
         self.coils.drive(volts)
 
     def sample(self, n: int) -> Array:
-        """(sensor channels + triggers, n) volts, before any converter."""
+        """(sensor channels + triggers, n) volts, with the inputs' noise but not yet rounded."""
         parts = []
         while n > 0:
             count = min(n, self._stride - self.n_samples % self._stride)
@@ -84,10 +90,10 @@ class Lab:
         ambient = self._coupling.ambient(self.n_samples, courses)
         if self.subject:
             ambient[self.mounting.worn] += self._body[..., at : at + n]
-        volts = self.sensors.volts(ambient)
+        volts = self.inputs(self.sensors.volts(ambient))
         self.n_samples += n
-        if self.watcher:
-            self.watcher()
+        for watcher in self.watchers:
+            watcher()
         return np.concatenate([volts, self._trigger_volts[:, at : at + n]])
 
     def _prepare_chunk(self) -> None:

@@ -1,8 +1,9 @@
-"""The room's own field: a remnant, drift and mains."""
+"""The room's own field: a remnant, drift, disturbances and mains."""
 
 import numpy as np
 
 from hardware_sim.basics import NANO, PICO, Array, random_stream
+from hardware_sim.disturbances import Interference, Steps
 from hardware_sim.drift import TERM_WEIGHTS, Drift
 from hardware_sim.fields import linear_patterns, second_order_patterns
 from hardware_sim.scenario import Scenario
@@ -24,6 +25,11 @@ class Room:
         self._second = NANO * rng.normal(size=7) * room.second_order_sd_nT_per_m2
         self._drift = Drift(scenario.drift, seed)
         self.disturbance = np.zeros(len(TERM_WEIGHTS))  # of each linear term, such as a door
+        self.steps = [Steps(kind, seed, number) for number, kind in enumerate(scenario.steps)]
+        self.interference = scenario.interference and Interference(
+            scenario.interference, mains_hz, seed
+        )
+        mains_hz = self.interference.mains_hz if self.interference else mains_hz
 
         self._mains_pattern = rng.normal(size=len(TERM_WEIGHTS)) * TERM_WEIGHTS
         self._mains_pattern /= np.linalg.norm(self._mains_pattern[:3])
@@ -42,11 +48,25 @@ class Room:
 
     def courses(self, times: Array) -> Array:
         """(n,) rising seconds -> (10, n), the amount of each pattern."""
-        courses = np.ones((2 + len(TERM_WEIGHTS), len(times)))
+        return self.slow_courses(times) + self.line_courses(times)
+
+    def slow_courses(self, times: Array) -> Array:
+        """The same, without mains and vibration."""
+        courses = np.zeros((2 + len(TERM_WEIGHTS), len(times)))
+        courses[0] = 1
         # Drift is below 0.1 Hz, so a 20 ms grid loses nothing and saves most of the sines.
         grid = np.arange(times[0] // 0.02, times[-1] // 0.02 + 2) * 0.02
         for row, values in enumerate((self._drift(grid) + self.disturbance).T, start=1):
             courses[row] = np.interp(times, grid, values)
+        for steps in self.steps:
+            courses[1:-1] += steps(times)
+        return courses
+
+    def line_courses(self, times: Array) -> Array:
+        """Mains and vibration alone."""
+        courses = np.zeros((2 + len(TERM_WEIGHTS), len(times)))
+        if self.interference:
+            courses[1:-1] = self.interference(times)
         phases = self._mains_omega[:, None] * times + self._mains_phase[:, None]
         courses[-1] = self._mains_amplitude @ np.sin(phases)
         if self._cameras:  # they share the mains' pattern in space
@@ -56,5 +76,5 @@ class Room:
         return courses
 
     def slow_field(self, points: Array, time: float) -> Array:
-        """(n, 3) -> (n, 3): the field at one moment, mains left out."""
-        return self.patterns(points)[..., :-1] @ self.courses(np.array([time]))[:-1, 0]
+        """(n, 3) -> (n, 3): the field at one moment, mains and vibration left out."""
+        return self.patterns(points) @ self.slow_courses(np.array([time]))[:, 0]

@@ -4,14 +4,29 @@ Every nulling figure is measured with these defaults. They are chosen so that re
 where Boto et al. (2018) did; changing one to improve a figure makes that figure meaningless.
 """
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
 Spread = Annotated[float, Field(ge=0, le=1e4)]
 Signed = Annotated[float, Field(ge=-1e4, le=1e4)]
 Triple = Annotated[list[Signed], Field(min_length=3, max_length=3)]
 Delay = Annotated[float, Field(ge=0, le=1000)]
+
+
+def _rising(ends: list[float]) -> list[float]:
+    if ends[0] > ends[1]:
+        raise ValueError("give the lower end of the range first")
+    return ends
+
+
+# A value is drawn evenly from between the two ends.
+Range = Annotated[list[Spread], Field(min_length=2, max_length=2), AfterValidator(_rising)]
+Positive = Annotated[float, Field(ge=1e-3, le=1e3)]
+PositiveRange = Annotated[
+    list[Positive], Field(min_length=2, max_length=2), AfterValidator(_rising)
+]
+Side = Annotated[float, Field(ge=1.7, le=20)]  # of a room that the coils fit in
 
 
 class _Section(BaseModel):
@@ -35,6 +50,32 @@ class DriftSettings(_Section):
     vehicle_interval_s: Annotated[float, Field(ge=10)] = 40.0
 
 
+class InterferenceSettings(_Section):
+    mains_peak_nT: Range = [0.0, 0.0]
+    mains_off_Hz: Annotated[float, Field(ge=0, le=5)] = 0.0
+    vibration_lines: Annotated[int, Field(ge=0, le=20)] = 0
+    vibration_nT: Range = [0.0, 0.0]
+    vibration_Hz: Range = [5.0, 20.0]
+
+
+class StepSettings(_Section):
+    size_nT: Range
+    duration_s: PositiveRange
+    interval_s: Annotated[float, Field(ge=1, le=1e5)]
+    undone_within_nT: Spread | None = None  # a door: every second step leads back
+
+    @model_validator(mode="after")
+    def _one_at_a_time(self) -> Self:
+        if self.duration_s[1] > self.interval_s:
+            raise ValueError("duration_s cannot be longer than interval_s")
+        return self
+
+
+class ConverterSettings(_Section):
+    noise_mV: Spread = 0.2
+    burst_ms: PositiveRange | None = None  # drawn for each burst
+
+
 class SensorSettings(_Section):
     gain_sd_percent: Annotated[float, Field(ge=0, le=20)] = 3.0
     direction_sd_deg: Spread = 1.0
@@ -42,12 +83,21 @@ class SensorSettings(_Section):
     zero_offset_sd_nT: Spread = 0.08
     crosstalk_percent: Annotated[float, Field(ge=0, le=20)] = 3.0
     reading_lag_s: Annotated[float, Field(gt=0)] = 0.5
+    reading_lags_s: PositiveRange | None = None  # one for each sensor, in place of the above
+    zeroing_nT_per_s: Positive | None = None  # the quickest that the on-board coils move
     reading_noise_pT: Spread = 20.0
+    beam_noise_pT: Spread = 0.0  # more, in the reading along the laser beam
     delay_ms: Delay = 3.0
 
 
 class CoilSettings(_Section):
     strength_spread_percent: Annotated[float, Field(ge=0, lt=100)] = 20.0
+    strength_ratio: PositiveRange | None = None  # to the rig file's, in place of the above
+    leak_percent: Annotated[float, Field(ge=0, le=50)] = 0.0  # σ, into each other linear term
+    walls_m: Annotated[list[Side], Field(min_length=3, max_length=3)] | None = None
+    lagging_share: Annotated[float, Field(ge=0, le=1)] = 0.0  # of the field: the walls' own lag
+    lag_s: PositiveRange = [0.1, 0.5]
+    low_pass_Hz: PositiveRange | None = None  # of the amplifier
     delay_ms: Delay = 1.0
     fine_gain_sd_percent: Annotated[float, Field(ge=0, le=20)] = 1.0
     disconnected: list[str] = []
@@ -77,6 +127,9 @@ class Scenario(_Section):
     description: str = ""
     room: RoomSettings = RoomSettings()
     drift: DriftSettings = DriftSettings()
+    interference: InterferenceSettings | None = None
+    steps: Annotated[list[StepSettings], Field(max_length=20)] = []
+    converters: ConverterSettings = ConverterSettings()
     sensors: SensorSettings = SensorSettings()
     coils: CoilSettings = CoilSettings()
     head: HeadSettings = HeadSettings()

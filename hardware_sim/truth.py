@@ -11,6 +11,9 @@ from hardware_sim.sensors.response import LINE_WIDTH
 
 HEAD_RADIUS = 0.1
 USABLE_V = 4.05  # 1.5 nT at the usual gain
+# The mean square of a linear field over these six points is that over the ball.
+_SHELL = np.vstack([np.eye(3), -np.eye(3)]) * HEAD_RADIUS * np.sqrt(3 / 5)
+_STRIDES_AT_ONCE, _STRIDES_PER_POSE = 200, 10
 
 
 @dataclass(frozen=True)
@@ -21,8 +24,8 @@ class FieldScore:
 
 
 def true_field(lab: Lab, points: Array) -> Array:
-    """(n, 3) -> (n, 3): room and coils now, mains left out."""
-    return lab.room.slow_field(points, lab.time) + lab.coils.patterns(points) @ lab.coils.currents
+    """(n, 3) -> (n, 3): room and coils now, mains and vibration left out."""
+    return lab.room.slow_field(points, lab.time) + lab.coils.patterns(points) @ lab.coils.felt
 
 
 def score(lab: Lab) -> FieldScore:
@@ -49,6 +52,56 @@ def best_head_rms(lab: Lab) -> float:
     return float(np.linalg.norm(room)) * NANO
 
 
+def beyond_references(lab: Lab) -> float:
+    """How far the field at the head is, as an rms, from what the references would have it be.
+
+    That is the field of the currents that bring their true readings nearest to zero.
+    """
+    bank, fixed = lab.sensors, ~lab.mounting.worn
+    positions, axes = lab.mounting.fixed()
+    sensors, axis = (rows[fixed[bank.sensor_of]] for rows in (bank.sensor_of, bank.axis_of))
+    rank = np.cumsum(fixed)[sensors] - 1
+    along = axes[rank, axis]
+    reads = (true_field(lab, positions[rank]) * along).sum(axis=1)
+    per_amp = np.einsum("ci,cik->ck", along, lab.coils.patterns(positions[rank]))
+    excess = np.linalg.lstsq(per_amp, reads + bank.onboard.offset[sensors, axis])[0]
+    points, weights = head_ball()
+    return float(np.linalg.norm(lab.coils.patterns(points) @ excess * weights))
+
+
+class HeadField:
+    """Notes the true field over the head, wherever that is. Mains and vibration are left out."""
+
+    def __init__(self, lab: Lab) -> None:
+        self._lab, self._worst = lab, 0.0
+        self._times, self._currents = [lab.time], [lab.coils.felt]
+        lab.watchers.append(self._note)
+
+    @property
+    def worst_rms(self) -> float:
+        self._work_out()
+        return self._worst
+
+    def _note(self) -> None:
+        self._times.append(self._lab.time)
+        self._currents.append(self._lab.coils.felt)
+        if len(self._times) == _STRIDES_AT_ONCE:
+            self._work_out()
+
+    def _work_out(self) -> None:
+        if not self._times:
+            return
+        lab, times = self._lab, np.array(self._times)
+        courses = np.vstack([lab.room.slow_courses(times), np.transpose(self._currents)])
+        points = lab.head.pose(times[::_STRIDES_PER_POSE])[0][:, None] + _SHELL
+        patterns = np.concatenate([lab.room.patterns(points), lab.coils.patterns(points)], axis=-1)
+        fields = np.einsum(
+            "tpis,st->tpi", patterns[np.arange(len(times)) // _STRIDES_PER_POSE], courses
+        )
+        self._worst = max(self._worst, float(np.sqrt((fields**2).sum(axis=2).mean(axis=1).max())))
+        self._times, self._currents = [], []
+
+
 class SaturationCount:
     """Counts scalp samples that are truly out of range, including those that look healthy."""
 
@@ -58,7 +111,7 @@ class SaturationCount:
         self._sensors, self._axes = bank.sensor_of[worn], bank.axis_of[worn]
         self._range = USABLE_V / bank.volts_per_tesla[worn]
         self._out = self._all = 0
-        lab.watcher = self._count
+        lab.watchers.append(self._count)
 
     @property
     def fraction(self) -> float:

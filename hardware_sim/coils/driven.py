@@ -1,15 +1,17 @@
-"""The coils as installed: amplifiers, unknown strength and polarity, and a delay."""
+"""The coils as installed: amplifiers, unknown strength and polarity, a delay and lags."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from hardware_sim.basics import Array, random_stream
+from hardware_sim.basics import Array, draw, random_stream
 from hardware_sim.coils.field_map import FieldMap, Winding, standard_winding
 from hardware_sim.equipment import CoilSpec
 from hardware_sim.fields import TERMS, linear_patterns
-from hardware_sim.filters import Delay
+from hardware_sim.filters import Delay, Lag, LowPass
 from hardware_sim.scenario import CoilSettings
+
+_LEAK_DISTANCE = 0.2  # m
 
 
 class DrivenCoils:
@@ -17,9 +19,16 @@ class DrivenCoils:
         self, specs: Sequence[CoilSpec], settings: CoilSettings, sfreq: float, seed: int
     ) -> None:
         self._terms = [spec.term for spec in specs]
+        walls = tuple(settings.walls_m) if settings.walls_m else None
         self._map: Callable[[Array], Array] = FieldMap(
-            [Winding(s.term, s.wires) if s.wires else standard_winding(s.term) for s in specs]
+            [
+                Winding(s.term, s.wires, walls)
+                if s.wires
+                else standard_winding(s.term, None, walls)
+                for s in specs
+            ]
         )
+        self._leaks = _leaks(self._terms, settings.leak_percent / 100, seed)
         # From the outputs: each coil's own, then the fine ones.
         fine = [index for index, spec in enumerate(specs) if spec.fine_amps_per_volt]
         errors = random_stream(seed, "fine outputs").normal(
@@ -29,18 +38,34 @@ class DrivenCoils:
         gains += [(specs[i].fine_amps_per_volt or 0) * e for i, e in zip(fine, errors, strict=True)]
         self._amps_per_volt = np.eye(len(specs))[:, [*range(len(specs)), *fine]] * gains
         self._delay = Delay(len(specs), round(settings.delay_ms / 1000 * sfreq))
-        self.currents: Array = np.zeros(len(specs))
+        rng = random_stream(seed, "coil lags")
+        self._share, self._lag = (
+            settings.lagging_share,
+            Lag(rng.uniform(*settings.lag_s, len(specs)), sfreq),
+        )
+        corner = settings.low_pass_Hz and draw(rng, settings.low_pass_Hz)
+        self._low_pass = LowPass(len(specs), min(corner, 0.45 * sfreq), sfreq) if corner else None
+        self.currents: Array = np.zeros(len(specs))  # as the amplifiers are told
+        self._lagged: Array | None = None
         self.strengths = np.zeros(len(specs))
         spread = settings.strength_spread_percent / 100
+        ratios = settings.strength_ratio or [1 - spread, 1 + spread]
         for index, spec in enumerate(specs):
             rng = random_stream(seed, "coil", index)
-            error = rng.uniform(1 - spread, 1 + spread) * rng.choice([-1, 1])
+            error = draw(rng, ratios) * rng.choice([-1, 1])
             if spec.name not in settings.disconnected:
                 self.strengths[index] = spec.strength * error
 
     def patterns(self, points: Array) -> Array:
         """(..., 3) -> (..., 3, coils), tesla per ampere."""
+        if self._leaks.any():
+            return (self._map(points) + linear_patterns(points) @ self._leaks) * self.strengths
         return self._map(points) * self.strengths
+
+    @property
+    def felt(self) -> Array:
+        """The steady currents that would make the field that the coils make now."""
+        return self.currents if self._lagged is None else self._lagged
 
     def idealise(self, strengths: Array) -> None:
         """Make each coil exactly its term, for a field that was measured in units of real coils."""
@@ -54,4 +79,20 @@ class DrivenCoils:
 
     def courses(self, n: int) -> Array:
         """(coils, n): the currents during the next `n` samples."""
-        return self._delay(np.repeat(self.currents[:, None], n, axis=1))
+        courses = self._delay(np.repeat(self.currents[:, None], n, axis=1))
+        if self._low_pass:
+            courses = self._low_pass(courses)
+        if self._share:
+            courses = courses + self._share * (self._lag(courses) - courses)
+        if self._low_pass or self._share:
+            self._lagged = courses[:, -1]
+        return courses
+
+
+def _leaks(terms: Sequence[str], share: float, seed: int) -> Array:
+    """(8, coils). A gradient is compared with a field by what it comes to at the references."""
+    sizes = np.array([1.0] * 3 + [1 / _LEAK_DISTANCE] * 5)
+    own = [TERMS.index(term) for term in terms]
+    leaks = random_stream(seed, "leaks").normal(0, share, (len(TERMS), len(terms)))
+    leaks[own, range(len(terms))] = 0
+    return leaks * sizes[:, None] / sizes[own]

@@ -3,8 +3,8 @@
 import contextlib
 import hashlib
 import os
-from collections.abc import Sequence
-from functools import cache, cached_property
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -14,30 +14,37 @@ from numpy.polynomial import chebyshev
 from hardware_sim.basics import Array
 from hardware_sim.coils.biot_savart import segments_of, wire_field
 from hardware_sim.coils.design import Geometry, design_wires
+from hardware_sim.coils.walls import image_field
 from hardware_sim.fields import TERMS, linear_patterns
 
 _BOX = (
     np.array([0.8, 0.3, 0.35]) / 0.75
 )  # half-widths per metre to the planes: holds a walking head
 _NODES = (18, 10, 10)
+_IMAGE_NODES = (8, 6, 6)  # the images are far off, so their field is smooth
 _METHOD = 2  # raise when the design or the fit changes, so that old cache files are passed over
 
 
 class Winding:
     """One coil, scaled to one unit of its term at the centre. No wires: the standard design."""
 
-    def __init__(self, term: str, wires: Sequence[Array] | None = None) -> None:
-        self._term, self._wires = term, wires
+    def __init__(
+        self,
+        term: str,
+        wires: Sequence[Array] | None = None,
+        walls: tuple[float, ...] | None = None,
+    ) -> None:
+        self._term, self._wires, self._walls = term, wires, walls
         self.reach = np.abs(np.vstack(wires)[:, 2]).min() if wires else Geometry().separation / 2
 
     def field(self, points: Array) -> Array:
         """(n, 3) -> (n, 3), summed over the wires."""
         segments, efficiency = self._wound
-        return wire_field(segments, points) / efficiency
+        return self._summed(segments, points) / efficiency
 
     def series(self, half_box: Array) -> Array:
         shape = np.vstack(self._wires).tobytes() if self._wires else repr(Geometry()).encode()
-        key = shape + repr((self._term, half_box.tolist(), _NODES, _METHOD)).encode()
+        key = shape + repr((self._term, self._walls, half_box.tolist(), _NODES, _METHOD)).encode()
         folder = Path(os.environ.get("OPMCTL_CACHE_DIR") or platformdirs.user_cache_path("opmctl"))
         path = folder / f"coil-{hashlib.sha256(key).hexdigest()[:16]}.npy"
         # The cache only saves time: a damaged or read-only one must not stop a start.
@@ -48,12 +55,12 @@ class Winding:
         series = self._fit(half_box)
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
-            partial = path.with_suffix(f".{os.getpid()}.npy")
+            unfinished = path.with_suffix(f".{os.getpid()}.npy")
             try:
-                np.save(partial, series)
-                partial.replace(path)  # which Windows refuses while another process reads it
+                np.save(unfinished, series)
+                unfinished.replace(path)  # which Windows refuses while another process reads it
             finally:
-                partial.unlink(missing_ok=True)
+                unfinished.unlink(missing_ok=True)
         return series
 
     @cached_property
@@ -62,19 +69,35 @@ class Winding:
         near_centre = 0.01 * np.vstack([np.eye(3), -np.eye(3)])
         wanted = linear_patterns(near_centre)[..., TERMS.index(self._term)]
         return segments, float(
-            (wire_field(segments, near_centre) * wanted).sum() / (wanted**2).sum()
+            (self._summed(segments, near_centre) * wanted).sum() / (wanted**2).sum()
         )
 
+    def _summed(self, segments: Array, points: Array) -> Array:
+        images = image_field(segments, points, self._walls) if self._walls else 0
+        return wire_field(segments, points) + images
+
     def _fit(self, half_box: Array) -> Array:
+        segments, efficiency = self._wound
+        series = self._series_of(partial(wire_field, segments), half_box, _NODES)
+        if self._walls:
+            images = partial(image_field, segments, room=self._walls)
+            series[tuple(map(slice, _IMAGE_NODES))] += self._series_of(
+                images, half_box, _IMAGE_NODES
+            )
+        return series / efficiency
+
+    def _series_of(
+        self, field: Callable[[Array], Array], half_box: Array, counts: Sequence[int]
+    ) -> Array:
         # The standard design has the mirror symmetries of its term, so one octant gives all eight.
         mirrored = self._wires is None
-        nodes = [chebyshev.chebpts1(count) for count in _NODES]
+        nodes = [chebyshev.chebpts1(count) for count in counts]
         needed = [
             axis[len(axis) // 2 * mirrored :] * half
             for axis, half in zip(nodes, half_box, strict=True)
         ]
         points = np.stack(np.meshgrid(*needed, indexing="ij"), axis=-1)
-        values = self.field(points.reshape(-1, 3)).reshape(points.shape)
+        values = field(points.reshape(-1, 3)).reshape(points.shape)
         for axis, axis_nodes in enumerate(nodes):
             if mirrored:
                 values = np.concatenate(

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hardware_sim.basics import NANO, PICO, Array, Mask, random_stream
+from hardware_sim.basics import NANO, PICO, Array, Mask, draw, random_stream
 from hardware_sim.equipment import SensorSpec
 from hardware_sim.scenario import SensorSettings
 from hardware_sim.sensors.response import LINE_WIDTH
@@ -17,14 +17,14 @@ class Onboard:
     """Arrays have one row per sensor, and one column per cell axis where they have two."""
 
     def __init__(self, specs: Sequence[SensorSpec], settings: SensorSettings, seed: int) -> None:
-        self._lag = settings.reading_lag_s
-        self._reading_noise = settings.reading_noise_pT * PICO
+        self._fastest = (settings.zeroing_nT_per_s or np.inf) * NANO
+        self._reading_noise = np.hypot(settings.reading_noise_pT, [settings.beam_noise_pT, 0, 0])
         self._rng = random_stream(seed, "readings")
         draws = [random_stream(seed, "onboard", spec.name) for spec in specs]
         normal = np.array([rng.normal(size=(2, 3)) for rng in draws])
         self._gain_error = 1 + normal[:, 0] * settings.gain_sd_percent / 100
         # A light shift looks like a field to the atoms, so zeroing cancels it along with the room.
-        self._offset = normal[:, 1] * settings.zero_offset_sd_nT * NANO
+        self.offset = normal[:, 1] * settings.zero_offset_sd_nT * NANO
         self._reach = np.array([[(50 if spec.generation == 1 else 200) * NANO] for spec in specs])
         self._applied = np.zeros((len(specs), 3))
         self._ambient = np.zeros((len(specs), 3))
@@ -36,8 +36,10 @@ class Onboard:
         self.zeroing = np.zeros(len(specs), dtype=bool)
         self.calibration_factor = np.ones(len(specs))
         self._weakness = np.array([rng.uniform(1.05, 1.35) for rng in draws])
+        lags = settings.reading_lags_s or [settings.reading_lag_s] * 2
+        self._lag = np.array([[draw(rng, lags)] for rng in draws])
         self.gain = self._gain_error / self._weakness[:, None]
-        self.bias = self._offset.copy()  # what the cell feels on top of the ambient field
+        self.bias = self.offset.copy()  # what the cell feels on top of the ambient field
 
     @property
     def calibrating(self) -> Mask:
@@ -60,7 +62,7 @@ class Onboard:
         """As after power-up: no on-board field, and no calibration."""
         self.set_zeroing([sensor], False)
         self._applied[sensor] = 0
-        self.bias = self._offset + self._applied
+        self.bias = self.offset + self._applied
         self.void_calibration(sensor)
 
     def void_calibration(self, sensor: int) -> None:
@@ -69,7 +71,7 @@ class Onboard:
 
     def readings(self) -> Array:
         """The field that the on-board coils apply, as reported: against the ambient field."""
-        noise = self._rng.standard_normal(self._applied.shape) * self._reading_noise
+        noise = self._rng.standard_normal(self._applied.shape) * self._reading_noise * PICO
         return np.rint((self._applied * self._gain_error + noise) / PICO) * PICO
 
     def advance(self, ambient: Array, seconds: float) -> None:
@@ -78,9 +80,12 @@ class Onboard:
         self._ambient = ambient
         if self._any_zeroing:
             share = self.zeroing[:, None] * -np.expm1(-seconds / self._lag)
-            moved = self._applied - share * (ambient + self.bias)
+            most = self._fastest * seconds
+            moved = self._applied - np.minimum(
+                np.maximum(share * (ambient + self.bias), -most), most
+            )
             self._applied = np.minimum(np.maximum(moved, -self._reach), self._reach)
-            self.bias = self._offset + self._applied
+            self.bias = self.offset + self._applied
         if self._time >= self._next_calibration:
             self._finish_calibration(self._calibrated_at <= self._time)
 

@@ -67,6 +67,7 @@ def _print_table(result: Json) -> None:
         ("Rms at the head, nT", "head_rms_nT"),
     ):
         print(f"{heading:<26}{result['before'][key]:8.2f}{result['after'][key]:8.2f}")
+    print(f"{'  worst during the scan':<34}{result['worst_head_rms_nT']:8.2f}")
     print(f"{'  best these coils allow':<34}{result['best_head_rms_nT']:8.2f}\n")
     print(f"Ready to scan after {result['null_time_s']:.1f} s.")
     print(f"Scalp samples out of range: {result['saturated_fraction']:.1%}.")

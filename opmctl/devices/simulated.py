@@ -25,7 +25,7 @@ def simulated_devices(rig: Rig, lab: Lab, paced: bool) -> Devices:
 
 
 class SimulatedDaq:
-    """Always hands over exactly one block, so that a run does not depend on the machine's load."""
+    """Hands over one block, or the scenario's burst, whatever the machine's load."""
 
     def __init__(self, rig: Rig, lab: Lab, paced: bool) -> None:
         self.sfreq = lab.equipment.sfreq
@@ -40,10 +40,10 @@ class SimulatedDaq:
         return False  # simulated time starts with the first read
 
     def read(self) -> tuple[int, Array]:
-        first = self._lab.n_samples
-        volts = quantise(self._lab.sample(self._block_size), self._full_scale)
+        first, n = self._lab.n_samples, max(self._block_size, self._lab.inputs.next_burst())
+        volts = quantise(self._lab.sample(n), self._full_scale)
         if self._pacer:
-            self._pacer.wait(self._block_size / self.sfreq)
+            self._pacer.wait(n / self.sfreq)
         return first, volts
 
     def write(self, volts: Array) -> None:

@@ -90,7 +90,7 @@ def simulate(rig: Rig, scenario: Scenario, plan: Plan) -> Json:
             follower.start = lab.time
             lab.set_head(follower)
         lab.begin_task(after=_BEFORE_TASK_S)
-        saturation = truth.SaturationCount(lab)
+        saturation, at_head = truth.SaturationCount(lab), truth.HeadField(lab)
         recording = _scan(lab, loop, monitor, plan, step)
         speed = lab.time / (time.perf_counter() - began)
         if problems := finish_writes([storing]):
@@ -101,6 +101,7 @@ def simulate(rig: Rig, scenario: Scenario, plan: Plan) -> Json:
             "before": _in_nanotesla(before),
             "after": _in_nanotesla(truth.score(lab)),
             "best_head_rms_nT": truth.best_head_rms(lab) / NANO,
+            "worst_head_rms_nT": at_head.worst_rms / NANO,
             "null_time_s": null_time,
             "saturated_fraction": saturation.fraction,
             "speed": speed,
