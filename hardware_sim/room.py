@@ -26,9 +26,8 @@ class Room:
         self._drift = Drift(scenario.drift, seed)
         self.disturbance = np.zeros(len(TERM_WEIGHTS))  # of each linear term, such as a door
         self.steps = [Steps(kind, seed, number) for number, kind in enumerate(scenario.steps)]
-        self.interference = scenario.interference and Interference(
-            scenario.interference, mains_hz, seed
-        )
+        lines = scenario.interference
+        self.interference = Interference(lines, mains_hz, seed) if lines else None
         mains_hz = self.interference.mains_hz if self.interference else mains_hz
 
         self._mains_pattern = rng.normal(size=len(TERM_WEIGHTS)) * TERM_WEIGHTS

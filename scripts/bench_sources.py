@@ -27,6 +27,7 @@ from opmctl.loop.source import Tick
 from opmctl.messages.channels import Block
 from opmctl.nulling.calibration import Calibration
 from opmctl.nulling.controller import Controller
+from opmctl.nulling.estimate.dynamics import Dynamics
 from opmctl.recording.manifest import Label
 from opmctl.rig.coils import expected_matrix
 from opmctl.rig.load import load_rig
@@ -132,7 +133,8 @@ def _make_bare(loop: Loop, daq: Stopwatch) -> None:
 
 def tracking_loop(rig: Rig, daq: Daq) -> Loop:
     loop = Loop(daq_devices(rig, daq, QuSpin(rig)), Calibration.of(rig, expected_matrix(rig), 0.5))
-    loop.controller._matrix_checked = True  # canned noise does not answer the coils
+    ones = np.ones(len(rig.coils))  # canned noise does not answer the coils, so they are not tried
+    loop.controller._field.dynamics = Dynamics(ones, 0.004 * ones, 0.001 * ones, 0.005)
     loop.controller.inherit(np.zeros(len(rig.coils)), nulled=True)
     loop.controller.set_mode("track")
     return loop

@@ -41,7 +41,7 @@ class DrivenCoils:
         rng = random_stream(seed, "coil lags")
         self._share, self._lag = (
             settings.lagging_share,
-            Lag(rng.uniform(*settings.lag_s, len(specs)), sfreq),
+            Lag(np.array([draw(rng, settings.lag_s) for _ in specs]), sfreq),
         )
         corner = settings.low_pass_Hz and draw(rng, settings.low_pass_Hz)
         self._low_pass = LowPass(len(specs), min(corner, 0.45 * sfreq), sfreq) if corner else None

@@ -16,7 +16,9 @@ def as_recorded(recording: Recording) -> tuple[Rig | None, Calibration | None]:
     rig = load_rig(recording.files["rig.toml"])
     for event in recording.events:
         if isinstance(event, Setting) and event.pid:  # changed since the daemon began
-            gains = validate(TrackGains, event.pid.to_json(), recording.files["events.jsonl"])
+            quiet = rig.nulling.track.quiet_nT if event.quiet_nT is None else event.quiet_nT
+            given = {**event.pid.to_json(), "quiet_nT": quiet}
+            gains = validate(TrackGains, given, recording.files["events.jsonl"])
             rig = rig.model_copy(
                 update={"nulling": rig.nulling.model_copy(update={"track": gains})}
             )

@@ -9,6 +9,7 @@ from mne.io.constants import FIFF
 from opmctl.aliases import Array
 from opmctl.messages.channels import Channel, Layout
 from opmctl.messages.events import Mark
+from opmctl.messages.states import State
 from opmctl.recording import spans
 from opmctl.recording.base import Progress, Recording, bad_channels
 from opmctl.recording.readers.own import OwnRecording
@@ -100,6 +101,9 @@ def _projections(layout: Layout) -> list[Any]:
 def _annotations(recording: Recording) -> Any:
     bad = bad_channels(recording)
     rows = [(gap, "BAD_gap") for gap in spans.gaps(recording)]
+    rows += [(span, "BAD_field_lost") for span in spans.lost_field(recording)]
+    rows += [(span, "BAD_coil_test") for span in spans.in_states(recording, [State.VERIFYING])]
+    rows += [(span, "coil_move") for span in spans.moves(recording)]
     for span in spans.saturation(recording):
         if channels := tuple(name for name in span.channels if name not in bad):
             rows.append((spans.Span(span.start, span.stop, channels), "BAD_saturation"))

@@ -16,6 +16,8 @@ from opmctl.signal.triggers import TriggerEdges
 
 _POINTS = 1500
 _MOST_SPECTRA = 60
+# What interrupts a scan belongs to it.
+_WORKING = *NULLED, State.REPLAY, State.RECOVERING, State.VERIFYING, State.SETTLING
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,7 @@ def survey(recording: Recording, progress: Progress | None = None) -> Survey:
     layout, total = recording.layout, recording.n_samples
     if total < 16:
         raise InputError("The recording is too short to report on.")
-    span = spans.longest_in_states(recording, [*NULLED, State.REPLAY]) or spans.Span(0, total)
+    span = spans.longest_in_states(recording, _WORKING) or spans.Span(0, total)
     sensors, names = layout.picks("meg", "ref"), layout.names("meg", "ref")
     limits = np.array([layout.channels[row].limit or np.inf for row in sensors])[:, None]
     size = min(round(layout.sfreq), total)

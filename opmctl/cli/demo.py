@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from opmctl.daemon.server import Daemon
     from opmctl.loop.source import Source
 
+_QUIET_NT = 0.1
 _PORTS_TO_TRY = range(DEFAULT_PORT, DEFAULT_PORT + 100, 2)
 
 
@@ -34,6 +35,7 @@ def demo(
 
     window = not headless and (has_display() or "QT_QPA_PLATFORM" in os.environ)
     with live_loop(load_runnable_rig("wearable13"), "nodding", seed) as loop:
+        loop.controller.set_gains({"quiet_nT": _QUIET_NT})
         loop.controller.start("track")
         daemon, port = _on_free_port(loop, duration, port)
         run_with_view(daemon, port, window)

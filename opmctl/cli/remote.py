@@ -41,6 +41,8 @@ def status(
         "Bad": some_of(now.bad),
         "Recording": now.recording or "no",
     }
+    if now.noise_warning:
+        rows["Noise"] = now.noise_warning
     if now.head:
         place = ", ".join(f"{mm:.0f}" for mm in now.head.position_mm or ())
         rows["Head"] = f"at {place} mm" if now.head.tracked else "not tracked"
@@ -53,14 +55,14 @@ def status(
 
 
 def null(
-    action: Annotated[Literal["start", "hold", "track", "off"], typer.Argument()],
+    action: Annotated[Literal["start", "hold", "track", "recover", "off"], typer.Argument()],
     recalibrate: Annotated[
         bool, typer.Option("--recalibrate", help="With start: measure the coils afresh.")
     ] = False,
     wait: Wait = False,
     port: Port = DEFAULT_PORT,
 ) -> None:
-    """Start nulling, hold the currents, track drift, or ramp the coils off."""
+    """Start nulling, hold the currents, track drift, recover a lost field, or ramp off."""
     with Client(port) as client:
         _follow(client, client.null(action, recalibrate=recalibrate), wait)
 

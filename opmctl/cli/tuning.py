@@ -61,6 +61,7 @@ def tune(
     }
     result: Json = {
         "ki_per_s": found.ki,
+        "kp": found.kp,
         "delay_ms": found.delay * 1000,
         "phase_margin_deg": found.phase_margin,
         "peak_dB": {
@@ -71,6 +72,7 @@ def tune(
             "predicted": 100 * found.added_noise("predicted"),
             "measured": 100 * found.added_noise("track"),
         },
+        "advice": found.advice,
         "plot": str(plot),
     }
     print_json(result) if as_json else _print_tuning(result)
@@ -84,7 +86,12 @@ def _print_tuning(result: Json) -> None:
     print("Peak, dB:", both.format(**result["peak_dB"]))
     print(f"Rejection, dB: {rejection}, predicted.")
     print("Added noise over 13-80 Hz, %:", both.format(**result["added_noise_percent"]))
-    print(f"The plot is {result['plot']}. Put this under [nulling] in the rig file:\n")
+    if result["advice"]:
+        print(result["advice"])
+    print(f"The plot is {result['plot']}.")
+    print("opmctl finds gains for the usual peak by itself. To fix these, put under [nulling]:\n")
+    if result["kp"]:
+        print(f"track.kp = {result['kp']:g}")
     print(f"track.ki_per_s = {result['ki_per_s']:g}")
 
 
@@ -109,6 +116,7 @@ def calibrate_sensors(
     write_new({out: table})
     print(
         *fit.notes,
+        fit.summary,
         f"Wrote {len(table.splitlines()) - 1} of {len(fit.names)} channels to {out}.",
         sep="\n",
     )

@@ -1,21 +1,25 @@
 """Each scalp sensor's gain, direction and position, from tones in the room's coils."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from opmctl.aliases import Array, Mask
+from opmctl.commissioning.sensor_fit import Problem, solve
 from opmctl.commissioning.session import Session, phasors
 from opmctl.errors import OpmctlError
 from opmctl.fields.frames import HELMET_TO_ROOM
-from opmctl.fields.terms import TERMS, is_gradient, term_fields
+from opmctl.fields.terms import TERMS, is_gradient
 from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import sensor_channels
 from opmctl.units import MILLI, NANO
 
 _SECONDS = 10.0
 _TONE = 0.15 * NANO
-_LEAST_LEVERAGE = 0.1  # a 1 % error in a response then moves a position by up to 1 cm
+_COVERAGE = 2.0  # times the rms error: at least 95 %, whatever the shape of the errors
+_CROSS_AXIS = 0.004  # what is left in a cell after zeroing turns its axes by this much
+_MOST_DISTANCE, _MOST_ANGLE, _MOST_UNEXPLAINED = 6 * MILLI, np.radians(6), 0.03
 _MOST_MISFIT = 0.2
 
 
@@ -27,20 +31,40 @@ class SensorFit:
     gains: Array
     directions: Array
     positions: Array  # NaN where the coils cannot tell
+    # The true values lie within these, 19 times in 20.
+    direction_errors: Array  # radians; also a bound on the gain's, as a share
+    position_errors: Array
+    leak: float  # the share that a coil makes of each other term, as an rms
     notes: list[str]
+
+    @property
+    def summary(self) -> str:
+        angle = np.degrees(np.nanmedian(self.direction_errors))
+        text = f"Directions are good to {angle:.1f}°"
+        if np.isfinite(self.position_errors).any():
+            text += f", and positions to {np.nanmedian(self.position_errors) / MILLI:.1f} mm"
+        return f"{text} (95 %, median). Each coil leaks about {self.leak:.1%} into other terms."
 
     def table(self, rig: Rig) -> str:
         """A helmet table. Where a position could not be found, the rig file's stands."""
-        lines = ["Name\tPx\tPy\tPz\tOx\tOy\tOz\tGain"]
+        lines = ["Name\tPx\tPy\tPz\tOx\tOy\tOz\tGain\tPerror_mm\tOerror_deg"]
         scalp = [channel for channel in sensor_channels(rig) if not channel.is_reference]
-        for channel, gain, direction, found in zip(
-            scalp, self.gains, self.directions, self.positions, strict=True
+        for channel, gain, direction, found, reach, angle in zip(
+            scalp,
+            self.gains,
+            self.directions,
+            self.positions,
+            self.position_errors,
+            self.direction_errors,
+            strict=True,
         ):
             position = found if np.isfinite(found).all() else channel.position
             if position is not None and np.isfinite(gain):
                 numbers = [
                     *(f"{x / MILLI:.2f}" for x in position),
                     *(f"{x:.5f}" for x in (*direction, gain)),
+                    f"{reach / MILLI:.2f}" if np.isfinite(reach) else "n/a",
+                    f"{np.degrees(angle):.2f}",
                 ]
                 lines.append(
                     "\t".join(
@@ -61,44 +85,73 @@ def require_uniform_coils(rig: Rig) -> None:
 def calibrate_sensors(session: Session) -> SensorFit:
     rig = session.loop.rig
     channels = sensor_channels(rig)
-    responses = _responses(session) * [
-        [channel.sensor.axes[channel.label].response] for channel in channels
-    ]
+    stated = [[channel.sensor.axes[channel.label].response] for channel in channels]
+    responses, noise = _responses(session)
     fixed = np.array([channel.is_reference for channel in channels])
-    columns: dict[str, int] = {coil.term: index for index, coil in enumerate(rig.coils)}
-    stated = np.array([channel.direction for channel in channels if channel.is_reference])
-    vectors = _sensing_vectors(responses[:, [columns[term] for term in TERMS[:3]]], fixed, stated)
-    gains = np.linalg.norm(vectors, axis=1)
-    dead = ~(gains > 0.3)
-
-    gradients = [term for term in columns if is_gradient(term)]
-    slopes = term_fields(np.eye(3), gradients) - term_fields(np.zeros(3), gradients)
-    levers = np.einsum("ci,jik->ckj", vectors * ~dead[:, None], slopes)  # response per metre
+    uniform = [not is_gradient(coil.term) for coil in rig.coils]
+    sizes = np.linalg.norm((responses / np.abs(session.matrix).max(axis=0))[:, uniform], axis=1)
+    live = sizes > 0.3 * np.median(sizes)
     sensors = np.array([channel.sensor_index for channel in channels])
-    known = np.array([channel.position for channel in channels if channel.is_reference])
-    positions = _positions(
-        responses[:, [columns[t] for t in gradients]], levers, sensors, fixed, known
+    places = np.zeros((len(rig.sensors), 3))
+    for channel in channels:
+        turn = np.eye(3) if channel.is_reference else HELMET_TO_ROOM
+        places[channel.sensor_index] = turn @ (channel.position or np.zeros(3))
+    directions = np.array([channel.direction or (0, 0, 0) for channel in channels])
+    terms = [str(coil.term) for coil in rig.coils]
+    found = solve(
+        Problem(
+            (responses * stated)[live],
+            noise,
+            terms,
+            sensors[live],
+            fixed[live],
+            directions[live],
+            places,
+        )
     )
 
-    scalp, notes = ~fixed, []
-    if names := [c.name for c, is_dead in zip(channels, dead & scalp, strict=True) if is_dead]:
-        notes.append(f"No response from {', '.join(names)}: left out.")
-    if lost := len(set(sensors[scalp & np.isnan(positions[:, 0])])):
-        notes.append(
-            f"With {len(gradients)} gradient coils, the position of {lost} sensors cannot be "
-            "determined. They keep the rig file's, or are left out if it has none."
+    vectors, spread = np.full((len(channels), 3), np.nan), np.full(len(channels), np.nan)
+    vectors[live], spread[live] = (
+        found.vectors,
+        _COVERAGE * np.hypot(found.vector_errors, _CROSS_AXIS),
+    )
+    gains, scalp = np.linalg.norm(vectors, axis=1), ~fixed
+    if not (live & scalp).any():
+        raise OpmctlError("No scalp sensor responds to the coils.")
+    if found.misfit > _MOST_UNEXPLAINED or np.nanmedian(spread[scalp]) > _MOST_ANGLE:
+        raise OpmctlError(
+            f"The coils' fields are too uneven to calibrate by: {found.misfit:.1%} of them is not "
+            f"explained, and directions are uncertain by {np.degrees(np.nanmedian(spread)):.1f}°."
         )
+    reach = _COVERAGE * found.place_errors[sensors]
+    placed = live & (reach < _MOST_DISTANCE)
     return SensorFit(
         [channel.name for channel in channels if not channel.is_reference],
-        np.where(dead, np.nan, gains)[scalp],
-        (vectors / np.maximum(gains, 1e-9)[:, None])[scalp] @ HELMET_TO_ROOM,
-        positions[scalp] @ HELMET_TO_ROOM,
-        notes,
+        (gains / np.nanmean(gains))[scalp],
+        (vectors / gains[:, None])[scalp] @ HELMET_TO_ROOM,
+        np.where(placed[:, None], found.places[sensors], np.nan)[scalp] @ HELMET_TO_ROOM,
+        spread[scalp],
+        np.where(placed, reach, np.nan)[scalp],
+        found.leak,
+        list(_notes(rig, live, placed)),
     )
 
 
-def _responses(session: Session) -> Array:
-    """(sensor channels, coils), in tesla per ampere. Each coil has a tone of its own."""
+def _notes(rig: Rig, live: Mask, placed: Mask) -> Iterator[str]:
+    scalp = [(row, c) for row, c in enumerate(sensor_channels(rig)) if not c.is_reference]
+    if names := [channel.name for row, channel in scalp if not live[row]]:
+        yield f"No response from {', '.join(names)}: left out."
+    if lost := len({channel.sensor_index for row, channel in scalp if not placed[row]}):
+        gradients = len({coil.term for coil in rig.coils if is_gradient(coil.term)})
+        yield (
+            f"With {gradients} gradient coils, the position of {lost} sensors cannot be determined "
+            f"within {_MOST_DISTANCE / MILLI:g} mm. They keep the rig file's, or are left out if "
+            "it has none."
+        )
+
+
+def _responses(session: Session) -> tuple[Array, Array]:
+    """(sensor channels, coils) in T/A, and each coil's noise. Each has its own tone."""
     layout, n_coils = session.loop.layout, session.matrix.shape[1]
     tones = 3.1 + 0.7 * np.arange(n_coils)
     times = np.arange(round((_SECONDS + 1) / session.period)) * session.period
@@ -114,45 +167,4 @@ def _responses(session: Session) -> Array:
     ratios = ratios * np.exp(-0.5j * np.angle((ratios**2).sum(axis=0)))  # takes the delay out
     if np.linalg.norm(ratios.imag) > _MOST_MISFIT * np.linalg.norm(ratios.real):
         raise OpmctlError("The tones are lost in other signals. The head must keep still.")
-    return ratios.real
-
-
-def _sensing_vectors(responses: Array, fixed: Mask, stated: Array) -> Array:
-    """Gain times direction. The coils' strengths are those that make the gains 1 on average.
-
-    That is far finer than the few references could give, each with its own gain error.
-    """
-    scaled = responses / np.abs(responses).max()
-    size = np.linalg.norm(scaled, axis=1)
-    live = size > 0.3 * np.median(size)
-    weights = np.linalg.lstsq(scaled[live] ** 2, np.ones(np.count_nonzero(live)))[0]
-    signs = np.sign((responses[fixed] * stated).sum(axis=0))
-    vectors = scaled * np.sqrt(np.abs(weights)) * signs
-    return vectors / np.linalg.norm(vectors[live], axis=1).mean()
-
-
-def _positions(responses: Array, levers: Array, sensors: Array, fixed: Mask, known: Array) -> Array:
-    """Responses are strength × lever · position. The references' known places set the scale."""
-
-    def strengths_from(rows: Mask, places: Array) -> Array:
-        expected = np.einsum("ckj,cj->ck", levers[rows], places)
-        return (expected * responses[rows]).sum(axis=0) / (expected**2).sum(axis=0)
-
-    positions = np.full((len(responses), 3), np.nan)
-    solvable = {}
-    for rows in (sensors == sensor for sensor in np.unique(sensors[~fixed])):
-        design = levers[rows].reshape(-1, 3)
-        if len(design) >= 3 and np.linalg.svd(design, compute_uv=False)[-1] > _LEAST_LEVERAGE:
-            solvable[tuple(np.flatnonzero(rows))] = np.linalg.pinv(design)
-    if not solvable:
-        return positions
-    anchor = strengths = strengths_from(fixed, known)
-    for _ in range(20):
-        for rows_of_sensor, inverse in solvable.items():
-            rows = np.array(rows_of_sensor)
-            positions[rows] = inverse @ (responses[rows] / strengths).ravel()
-        # Sensors with more responses than unknowns show how the coils compare with each other.
-        placed = np.isfinite(positions[:, 0])
-        strengths = strengths_from(placed, positions[placed])
-        strengths = strengths * np.mean(anchor / strengths)
-    return positions
+    return ratios.real, np.sqrt((ratios.imag**2).mean(axis=0))

@@ -14,6 +14,7 @@ from opmctl.fields.coil_model import CoilModel
 from opmctl.loop.loop import Loop
 from opmctl.messages.states import RESTING, State
 from opmctl.messages.status import AlarmName, Prompt
+from opmctl.nulling.estimate.dynamics import Dynamics
 from opmctl.rig.coils import coil_model
 
 # Is given the status's prompt, and returns the readings that the operator gives.
@@ -35,6 +36,16 @@ class Session:
     @property
     def model(self) -> CoilModel:
         return coil_model(self.loop.rig, self.matrix)
+
+    @property
+    def dynamics(self) -> Dynamics:
+        if not self.loop.rig.coils:
+            raise OpmctlError(f"The rig {self.loop.rig.name} has no coils.")
+        if self.controller.dynamics is None or self.monitor.nulling.residuals is None:
+            raise OpmctlError(
+                'The references do not follow the coils. Run "opmctl doctor --drive-coils".'
+            )
+        return self.controller.dynamics
 
     def run(self, seconds: float, may_lose: bool = False) -> Array:
         """(channels, n): at least one block."""

@@ -9,15 +9,16 @@ from opmctl.commissioning.findings import Finding
 from opmctl.commissioning.session import Operator, Session, nulled
 from opmctl.errors import OpmctlError
 from opmctl.loop.loop import Loop
+from opmctl.messages.status import Gains
 from opmctl.nulling.calibration import Calibration
+from opmctl.nulling.control.gains import peak, suited
 from opmctl.rig.coils import own_terms, reference_patterns
 from opmctl.signal.noise import floors_of
 from opmctl.units import FEMTO, MILLI, NANO
 
 _NOISE_S = 6.0
 _NOISY, _DEAD = 30 * FEMTO, 3 * FEMTO
-_STEP_S = 0.1
-_STEPS = 10
+_RINGING = 1.45  # the most that fixed gains should amplify any frequency by
 
 
 def run_trials(loop: Loop, operator: Operator) -> Iterator[Finding]:
@@ -25,11 +26,10 @@ def run_trials(loop: Loop, operator: Operator) -> Iterator[Finding]:
         with nulled(loop, operator) as trial:
             for name, message in trial.monitor.alarms.items():
                 yield Finding("sensors" if name.startswith("sensor") else "coils", "warn", message)
-            noise = list(_noise(trial))  # before the steps, while nothing has moved
             if calibration := loop.controller.calibration:
                 yield from _responses(loop, calibration)
-                yield _delay(trial, calibration)
-            yield from noise
+                yield _delay(trial)
+            yield from _noise(trial)
     except OpmctlError as error:
         yield Finding("coils", "fail", str(error))
 
@@ -55,45 +55,22 @@ def _responses(loop: Loop, calibration: Calibration) -> Iterator[Finding]:
             yield Finding("coils", "ok", text)
 
 
-def _delay(trial: Session, calibration: Calibration) -> Finding:
-    """From a write to half of the references' response, averaged over several steps."""
-    loop, coil, pattern = trial.loop, trial.loop.rig.coils[0], calibration.matrix[:, 0]
-    sfreq, period = loop.layout.sfreq, trial.period
-    start = loop.controller.currents[0] / MILLI
-    # Small enough to pass the slew limit in one write.
-    step = min(0.2 * NANO / np.abs(pattern).max() / MILLI, 0.9 * coil.slew_mA_per_s * period)
-    blocks = []
-    for index in range(_STEPS):
-        loop.controller.set_currents(
-            {coil.name: start - np.copysign(step, start) * (1 - index % 2)}
-        )
-        blocks.append(trial.run(_STEP_S))
-    data = np.hstack([*blocks, trial.run(_STEP_S)])
-    current, seen = data[loop.layout.picks("coil")[0]], pattern @ data[loop.layout.picks("ref")]
-    length = round(0.9 * _STEP_S * sfreq)
-    edges = np.flatnonzero(np.abs(np.diff(current)) > step * MILLI / 2) + 1
-    rises = [
-        (seen[at : at + length] - seen[at - 1]) / (current[at] - current[at - 1]) for at in edges
-    ]
-    rise = np.mean(rises, axis=0) / (pattern @ pattern)
-    if not rise.max() > 0.5:
-        return Finding(
-            "delay", "fail", f"The references' analogue outputs do not follow {coil.name}."
-        )
-    half = int(np.argmax(rise > 0.5))
-    delay = (
-        float(np.interp(0.5, rise[max(half - 1, 0) : half + 1], [half - 1, half][-half - 1 :]))
-        / sfreq
+def _delay(trial: Session) -> Finding:
+    """From the same measurement, and by the same rule, as the gains of tracking and of `tune`."""
+    try:
+        dynamics = trial.dynamics
+    except OpmctlError:
+        return Finding("delay", "fail", "The references' analogue outputs do not follow the coils.")
+    best, given = suited(dynamics), trial.loop.rig.nulling.track
+    text = (
+        f"{(dynamics.delay - dynamics.interval) * 1000:.1f} ms from write to reference, "
+        f"plus the {dynamics.interval * 1000:.3g} ms block."
     )
-    # Averaging a block and holding the output each add half a period. An integrator behind a
-    # delay keeps its peak sensitivity to 1.4 while gain times delay is under 0.37.
-    most = 0.37 / (delay + period)
-    text = f"{delay * 1000:.1f} ms from write to reference, plus the {period * 1000:g} ms block."
-    if loop.rig.nulling.track.ki_per_s > 1.25 * most:
-        return Finding(
-            "delay", "warn", f"{text} Lower ki_per_s to {most:.0f}, or tracking may ring."
-        )
-    return Finding("delay", "ok", f"{text} That allows ki_per_s up to {most:.0f}.")
+    most = f"{best.ki_per_s:g}" + (f", with kp = {best.kp:g}" if best.kp else "")
+    gains = Gains(given.kp, given.ki_per_s, given.kd_s)
+    if not given.measured and peak(dynamics, gains) > _RINGING:
+        return Finding("delay", "warn", f"{text} Lower ki_per_s to {most}, or tracking may ring.")
+    return Finding("delay", "ok", f"{text} That allows ki_per_s up to {most}.")
 
 
 def _noise(trial: Session) -> Iterator[Finding]:

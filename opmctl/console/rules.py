@@ -20,6 +20,7 @@ _ACTIONS = {
     "zero": Action.ZERO,
     "hold": Action.HOLD,
     "track": Action.TRACK,
+    "recover": Action.RECOVER,
     "currents": Action.CURRENTS,
     "pid": Action.PID,
     "map": Action.MAP,
@@ -69,6 +70,8 @@ def why_not(button: str, info: Info, status: Status) -> str | None:
             return "It is holding already."
         case "track" if status.state in (State.TRACK, State.STEADY):
             return "It is tracking already."
+        case "recover" if status.nulled and AlarmName.NULLING not in status.alarms:
+            return "The field is not lost."
     return None
 
 
@@ -85,6 +88,8 @@ def field_verdict(info: Info, status: Status) -> Verdict:
     state = status.state
     if state == State.REPLAY:
         return Verdict("idle", "REPLAY", info.replayed_file)
+    if AlarmName.FIELD_LOST in status.alarms:
+        return Verdict("bad", "FIELD LOST", "Press Recover" if state in RESTING else state.words)
     if state not in RESTING:
         return Verdict("warn", "YOUR TURN" if state == State.WAITING else "WORKING", state.words)
     if not info.coils:
@@ -93,10 +98,11 @@ def field_verdict(info: Info, status: Status) -> Verdict:
         return Verdict("bad", "NOT NULLED", state.words)
     rows = residuals(info, status)
     if any(value is None for _, value in rows):
-        cause = status.alarms.get(AlarmName.DAQ, "Too few references are working")
+        cause = status.alarms.get(AlarmName.REFERENCES, "Too few references are working")
+        cause = status.alarms.get(AlarmName.DAQ, cause)
         return Verdict("bad", "FIELD UNKNOWN", cause)
     if not status.nulled:
-        return Verdict("bad", "NOT NULLED", "The field has moved. Null again")
+        return Verdict("bad", "NOT NULLED", "The field has moved. Recover it, or null again")
     for name in (AlarmName.NULLING, AlarmName.COIL_LIMIT, AlarmName.UNSTABLE):
         if name in status.alarms:
             return Verdict("warn", "CHECK THE FIELD", status.alarms[name])

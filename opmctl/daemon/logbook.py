@@ -55,6 +55,8 @@ def _news(event: AnyEvent, brief: bool) -> str | None:
             return state.words if brief else str(state)
         case events.AlarmCleared(name):
             return f"Alarm cleared: {name}"
+        case events.CoilsMoved():
+            return f"Moved the field by {event.size_nT:.2f} nT"
         case events.Mark(text):
             return f"Mark: {text!r}"
         case events.RecordingStart(path):

@@ -78,7 +78,7 @@ class Monitor:
         if self.bad:
             events.append(kinds.Bad(sorted(self.bad), True))
         if self.nulling.gains and self._terms:
-            events.append(kinds.Setting(pid=self.nulling.gains))
+            events.append(kinds.Setting(self.nulling.gains, quiet_nT=self.nulling.quiet_nT or None))
         events += [kinds.Alarm(name, message) for name, message in self.alarms.items()]
         return [event.at(self.samples) for event in events]
 
@@ -111,6 +111,8 @@ class Monitor:
             pid=nulling.gains if self._terms else None,
             prompt=nulling.prompt,
             alarms=dict(self.alarms),
+            quiet_nT=nulling.quiet_nT,
+            tracking_noise_percent=round(100 * nulling.added_noise),
             head=self._head,
             refused=refusals(self.situation(recording)),
         )

@@ -52,9 +52,9 @@ class CoilModel:
         gram = unit @ unit.T + _REGULARISATION**2 * np.eye(len(unit))
         return scale[:, None] * np.linalg.solve(gram, unit).T * self.weights, unreachable
 
-    def estimator(self, usable: Mask) -> Array:
-        """(terms, references): from what the usable references read to the amount of each term."""
-        return np.asarray(np.linalg.pinv(self.patterns * usable[:, None]), dtype=float)
+    def estimator(self, usable: Mask, terms: Mask | bool = True) -> Array:
+        """(terms, references): from what the usable references read to each of those terms."""
+        return np.asarray(np.linalg.pinv(self.patterns * usable[:, None] * terms), dtype=float)
 
 
 def _terms_per_amp(ideal: Array, matrix: Array, own: Array | None) -> Array:

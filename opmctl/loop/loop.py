@@ -22,7 +22,7 @@ from opmctl.messages.status import AlarmName
 from opmctl.nulling.calibration import Calibration
 from opmctl.nulling.control.outputs import Splitter
 from opmctl.nulling.controller import Controller, ControllerStatus
-from opmctl.rig.wiring import layout_of, outputs, reference_rows
+from opmctl.rig.wiring import layout_of, outputs
 from opmctl.units import MILLI, NANO
 
 _RETRY_S = 0.25
@@ -46,7 +46,6 @@ class Loop:
         self._limits = devices.source.limits
         self.layout = layout_of(rig, devices.source.sfreq, self._limits)
         self._period = rig.block_size / self.layout.sfreq
-        self._reference_rows = reference_rows(rig)
         self._splitter = Splitter(rig, self._period)
         # Is given a closed recording's files, first sample and length, in the recorder's thread.
         self.after_recording: AfterRecording | None = None
@@ -105,6 +104,8 @@ class Loop:
                 controller.start(recalibrate=command.recalibrate)
             case commands.Null(action="off"):
                 controller.off()
+            case commands.Null(action="recover"):
+                controller.recover()
             case commands.Null(action="hold" | "track" as mode):
                 controller.set_mode(mode)
             case commands.Zero():
@@ -205,9 +206,7 @@ class Loop:
             if self._journal.sample < self._resume_at:
                 return
             self._resume()
-        # If the loop is behind, only the newest samples steer.
-        newest = data[self._reference_rows, -self.rig.block_size :]
-        self._write(self.controller.step(newest, self.devices.sensors.poll(), data.shape[1]))
+        self._write(self.controller.step(data[: len(self._limits)], self.devices.sensors.poll()))
         self.controller.finish_step()
 
     def _write(self, currents: Array) -> None:
@@ -249,7 +248,7 @@ class Loop:
         before, self._limits = self.layout.channels, self._source.limits
         self.rig = self.rig.model_copy(update={"sensors": sensors})
         self.layout = layout_of(self.rig, self.layout.sfreq, self._limits)
-        self.controller.references.set_limits(self._limits)
+        self.controller.set_limits(self._limits)
         changed = [c for c, old in zip(self.layout.channels, before, strict=True) if c != old]
         self._journal.note(
             GainChange(

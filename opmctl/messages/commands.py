@@ -11,7 +11,7 @@ _Modest = Annotated[float, Field(ge=-1e6, le=1e6)]
 
 
 class Null(Settings):
-    action: Literal["start", "hold", "track", "off"]
+    action: Literal["start", "hold", "track", "recover", "off"]
     recalibrate: bool = False
 
 
@@ -40,6 +40,7 @@ class SetPid(Settings):
     kp: _Gain | None = None
     ki_per_s: _Gain | None = None
     kd_s: _Gain | None = None
+    quiet_nT: Annotated[float, Field(ge=0, le=1)] | None = None
 
 
 class SetBad(Settings):

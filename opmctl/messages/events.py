@@ -95,6 +95,15 @@ class GainChange(KnownEvent, frozen=True, tag="gain"):
 class Setting(KnownEvent, frozen=True, tag="setting"):
     pid: Gains | None = None
     coil_mA: dict[str, float] | None = None
+    quiet_nT: float | None = None
+
+
+class CoilsMoved(KnownEvent, frozen=True, tag="move"):
+    """In quiet tracking. It is stamped where the move ends."""
+
+    n_samples: Count
+    size_nT: float
+    change_mA: list[float]
 
 
 class Alarm(KnownEvent, frozen=True, tag="alarm"):

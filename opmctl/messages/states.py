@@ -20,6 +20,7 @@ class State(StrEnum):
     VERIFYING = "verifying"
     SHIFTING = "shifting"
     SETTLING = "settling"
+    RECOVERING = "recovering"
     HOLD = "hold"
     TRACK = "track"
     STEADY = "steady"
@@ -55,6 +56,7 @@ _WORDS = {
     State.VERIFYING: "Checking the references",
     State.SHIFTING: "Applying the field map",
     State.SETTLING: "Starting to track",
+    State.RECOVERING: "Finding the field again",
     State.HOLD: "Holding the currents",
     State.TRACK: "Tracking drift",
     State.STEADY: "Tracking drift, but not nulled",
@@ -73,6 +75,7 @@ class Action(StrEnum):
     NULL = "start"
     HOLD = "hold"
     TRACK = "track"
+    RECOVER = "recover"
     OFF = "off"
     ZERO = "zero"
     GAIN = "gain"
@@ -116,6 +119,7 @@ _MODE = _Need(lambda s: s.has_mode, 'Null the room first. Run "opmctl null start
 _NULLED = _Need(
     lambda s: s.state in NULLED, "Null the room first. A map applies only while the room is nulled."
 )
+_HELD = _Need(lambda s: s.state in NULLED, 'Null the room first. Run "opmctl null start".')
 _MATRIX = _Need(lambda s: s.has_matrix, 'The coils are not measured. Run "opmctl null start".')
 _PROMPT = _Need(lambda s: s.state == State.WAITING, "Nothing is waiting to be confirmed.")
 _RECORDING = _Need(lambda s: s.recording, 'Not recording. Start with "opmctl record start".')
@@ -126,6 +130,7 @@ _NEEDS = {
     Action.NULL: (_LIVE, _REST, _CONNECTED),
     Action.HOLD: (_LIVE, _COILS, _MODE),
     Action.TRACK: (_LIVE, _COILS, _MODE, _MATRIX, _CONNECTED),
+    Action.RECOVER: (_LIVE, _COILS, _REST, _HELD, _MATRIX, _CONNECTED),
     Action.OFF: (_LIVE,),
     Action.ZERO: (_LIVE, _REST, _CONNECTED),
     Action.GAIN: (_LIVE, _REST),

@@ -9,6 +9,8 @@ from opmctl.aliases import Json
 from opmctl.errors import OpmctlError
 from opmctl.messages.states import State
 
+COSTLY_NOISE_PERCENT = 10  # from here on, the operator is told what tracking adds
+
 
 class AlarmName(StrEnum):
     """A failed sensor's is "sensor NAME"."""
@@ -18,6 +20,7 @@ class AlarmName(StrEnum):
     NULLING = "nulling"
     COIL_LIMIT = "coil_limit"
     UNSTABLE = "unstable"
+    FIELD_LOST = "field_lost"
     REFERENCES = "references"
     SENSORS = "sensors"
     UNCALIBRATED = "uncalibrated"
@@ -117,6 +120,8 @@ class Status(Message, frozen=True, kw_only=True):
     pid: Gains | None
     prompt: Prompt | None
     alarms: dict[str, str]
+    quiet_nT: float = 0.0
+    tracking_noise_percent: float = 0.0
     head: Head | None = None
     refused: dict[str, str] = {}
     recording: str | None = None
@@ -130,6 +135,13 @@ class Status(Message, frozen=True, kw_only=True):
     @property
     def seconds(self) -> float:
         return self.samples / self.sfreq
+
+    @property
+    def noise_warning(self) -> str | None:
+        if self.tracking_noise_percent < COSTLY_NOISE_PERCENT:
+            return None
+        mend = "widen the quiet band" if self.quiet_nT else "set a quiet band"
+        return f"Tracking adds about {self.tracking_noise_percent:.0f} % noise: hold, or {mend}."
 
     def residual(self, term: str) -> float | None:
         """In nT, or nT/m for a gradient."""

@@ -24,6 +24,7 @@ class Calibration(Settings):
     matrix_nT_per_mA: list[list[Annotated[float, Field(ge=-1e6, le=1e6)]]]
     reading_lag_s: Annotated[float, Field(ge=0.01, le=100)]
     reversed_readings: list[str] = Field(default_factory=list)  # against the analogue signal
+    misfit: Annotated[float, Field(ge=0)] | None = None  # the worst coil's, as a share of its size
 
     @model_validator(mode="after")
     def _matrix_fits_names(self) -> Self:
@@ -39,7 +40,7 @@ class Calibration(Settings):
             references=names,
             coils=[coil.name for coil in rig.coils],
             matrix_nT_per_mA=(matrix * MILLI / NANO).tolist(),
-            reading_lag_s=lag,
+            reading_lag_s=max(lag, 0.01),
             reversed_readings=[]
             if signs is None
             else [names[i] for i in np.flatnonzero(signs < 0)],

@@ -1,10 +1,9 @@
 """The one owner of the state: which procedure runs, what it will end in, and what commands do."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-import msgspec
 import numpy as np
 
 from opmctl.aliases import Array
@@ -26,22 +25,27 @@ from opmctl.messages.status import AlarmName, Gains, Prompt
 from opmctl.nulling.calibration import Calibration
 from opmctl.nulling.control.allocation import Allocator
 from opmctl.nulling.control.gate import Gate
+from opmctl.nulling.control.settings import TrackSettings
+from opmctl.nulling.estimate.dynamics import Dynamics
 from opmctl.nulling.estimate.field import FieldEstimate
 from opmctl.nulling.estimate.references import References
 from opmctl.nulling.estimate.sensors import SensorArray
+from opmctl.nulling.estimate.witnesses import Witnesses
 from opmctl.nulling.procedures import base
 from opmctl.nulling.procedures.base import Context, Enter, NullingFailed, Procedure
+from opmctl.nulling.procedures.follow import trim
 from opmctl.nulling.procedures.null import give_up, is_large_move, null, ramp_to, shift
+from opmctl.nulling.procedures.recover import recover
 from opmctl.nulling.procedures.track import track
-from opmctl.nulling.procedures.verify import verify_coils
+from opmctl.nulling.procedures.verify import try_stored
 from opmctl.nulling.procedures.zero import warm_up, zero
+from opmctl.nulling.watch import Watch, scalp_is_blinded
 from opmctl.rig.schema import Mode, Rig
 from opmctl.units import MILLI
 
 log = logging.getLogger(__name__)
 
 _NULLING_ALARMS = AlarmName.NULLING, AlarmName.COIL_LIMIT, AlarmName.UNSTABLE
-_UNSTEERED = State.OFF, State.MANUAL, State.FAULT
 
 # It returns False if it found that the room is not nulled.
 Task = Callable[[], Procedure[bool | None]]
@@ -57,6 +61,8 @@ class ControllerStatus:
     sensors: tuple[SensorState, ...] = ()
     prompt: Prompt | None = None
     gains: Gains | None = None
+    quiet_nT: float = 0.0
+    added_noise: float = 0.0  # the share that tracking is expected to add
 
     @property
     def state(self) -> State:
@@ -95,20 +101,31 @@ class Controller:
         self._rig, self._sfreq, self._journal = rig, sfreq, journal
         period = rig.block_size / sfreq
         self.sensors = SensorArray(rig, journal, report)
-        self.references = References(rig, limits, report, period)
-        self._field, self._gate = FieldEstimate(rig, self.references), Gate(rig.coils, period)
+        self.references = References(rig, limits, report, sfreq)
+        self._witnesses = Witnesses(rig, limits, report)
+        self._field = FieldEstimate(rig, self.references, self._witnesses)
+        self._gate, self._settings = Gate(rig.coils, period), TrackSettings(rig, journal)
         self._context = Context(
-            rig, period, lambda: self._time, self._gate, self._field, self.sensors, journal
+            rig,
+            sfreq,
+            lambda: self._time,
+            lambda: self._interval,
+            lambda: self.currents - self._injected,
+            self._settings,
+            self._gate,
+            self._field,
+            self.sensors,
+            journal,
         )
+        self._watch = Watch(self._context)
         if calibration:
             self._field.adopt(calibration)
             journal.note(events.Calibrated(calibration.model_dump(), measured=False))
-        self._matrix_checked = False  # on the coils, since this run began
         self._connected = True
-        self._gains = Gains(**rig.nulling.track.model_dump())
+        self._interval = period
         self._time = self._progress = 0.0
         self._moved_at = 0  # the sample at which the references' zeros or set-point last moved
-        self._injection: Iterator[Array] = iter(())
+        self._injection, self._injected_at = np.zeros((0, len(rig.coils))), 0.0
         self._injected = self._wanted = self._no_currents = np.zeros(len(rig.coils))
         self._state = State.OFF
         self._prompt: Prompt | None = None
@@ -130,6 +147,10 @@ class Controller:
         return self._field.calibration
 
     @property
+    def dynamics(self) -> Dynamics | None:
+        return self._field.dynamics
+
+    @property
     def situation(self) -> Situation:
         return Situation(
             self._state,
@@ -147,33 +168,47 @@ class Controller:
             nulled and self._field.is_near(self.references.field),
             self._progress,
             self._field.error() if known else None,
-            known and self._state in _UNSTEERED and self.references.scalp_is_blinded(),
+            self._connected and scalp_is_blinded(self._context, self._state),
             self.sensors.states,
             self._prompt,
-            self._gains,
+            self._settings.gains,
+            self._settings.quiet_nT,
+            self._settings.added_noise if self._state in TRACKING else 0.0,
         )
 
     # What the loop calls.
 
-    def step(self, tesla: Array, report: SensorReport | None, n_samples: int) -> Array:
-        """From the newest block (references, n) of `n_samples` to the currents to write."""
-        self._time += n_samples / self._sfreq
+    def step(self, tesla: Array, report: SensorReport | None) -> Array:
+        """From the samples since the last step, (sensor channels, n), to the currents to write."""
+        self._interval, self.sensors.samples = tesla.shape[1] / self._sfreq, tesla
+        self._time += self._interval
         if report is not None:
             self.sensors.observe(report)
+            self.sensors.convergence.observe(report.applied, self._time)
+            self._witnesses.note(report)
         if self._rig.coils:
             self._field.observe(tesla, report, self._time)
         self._asked = self._prompt is not None
         self._advance()
-        self._injected = next(self._injection, self._no_currents)
+        row = round((self._time - self._injected_at) / self._context.period) - 1
+        self._injected = (
+            self._injection[row] if 0 <= row < len(self._injection) else self._no_currents
+        )
         return self._gate.admit(self._wanted + self._injected)
 
     def finish_step(self) -> None:
         """The checks that bear only on later blocks. Call it once the coils have been written."""
+        newest = self.sensors.samples[:, -self._rig.block_size :]
+        self._witnesses.observe(newest, self._interval, self.references.calm)
         if self._after_write:
             self._advance()
         self.sensors.mark_bad(self._state in RESTING, self._state in STEERED)
-        self._report_unusable()
-        self.references.check_flatness()
+        self._watch.report(self._state)
+        self.references.check_liveness()
+
+    def set_limits(self, limits: Array) -> None:
+        self.references.set_limits(limits)
+        self._witnesses.limits = limits
 
     def ramp_step(self) -> Array:
         """One step towards zero current. It needs no readings, so it works when all else fails."""
@@ -238,6 +273,17 @@ class Controller:
         if plan.rest != before and self._state in (*RESTING, State.SETTLING):
             self._run(plan)
 
+    def recover(self) -> None:
+        """Bring the field back to where it was nulled, and leave the scalp sensors' zeros be."""
+        require(Action.RECOVER, self.situation)
+
+        def task() -> Procedure[None]:
+            if (yield from recover(self._context)) and (yield from self._matrix_holds()):
+                return
+            self._plan.rest = State.HOLD
+
+        self._run(self._then_as_before(task))
+
     def off(self) -> None:
         require(Action.OFF, self.situation)
         if self._state != State.OFF:
@@ -266,8 +312,7 @@ class Controller:
 
     def set_gains(self, changes: Mapping[str, float]) -> None:
         require(Action.PID, self.situation)
-        self._gains = msgspec.structs.replace(self._gains, **changes)
-        self._journal.note(events.Setting(pid=self._gains))
+        self._settings.change(changes)
         if self._state in TRACKING:
             self._run(self._plan)
 
@@ -308,11 +353,13 @@ class Controller:
 
     def mark(self, channels: Sequence[str], bad: bool) -> None:
         """The operator's own marks. A reference that is marked bad is not steered by."""
-        self.references.bar("marked bad", self.sensors.mark(channels, bad))
+        marked = self.sensors.mark(channels, bad)
+        self.references.bar("marked bad", marked)
+        self._witnesses.leave_out(marked)
 
     def inject(self, currents: Array) -> None:
         """Add one row of (blocks, coils) to the currents in each of the next blocks, as a test."""
-        self._injection = iter(currents)
+        self._injection, self._injected_at = currents, self._time
 
     # Running procedures.
 
@@ -345,6 +392,8 @@ class Controller:
         if plan.task:
             if (yield from plan.task()) is False and plan.rest in NULLED:
                 self._give_up_null(plan)
+            if plan.rest == State.HOLD and (plan.nulls or self._state == State.RECOVERING):
+                yield from trim(self._context)
             plan.task, plan.nulls = None, False
         if plan.rest in TRACKING and not (yield from self._matrix_holds()):
             plan.rest = State.HOLD
@@ -352,19 +401,19 @@ class Controller:
             # After a procedure, a scan should not begin until the drift during it is taken out.
             settling = self._state not in RESTING and self._field.known
             yield Enter(State.SETTLING if settling else None)
-            yield from track(self._context, self._gains, lambda: self.currents - self._injected)
+            yield from track(self._context, lambda: plan.rest in TRACKING)
             plan.rest = self._rest_for(State.HOLD, plan.drift_only)
         yield Enter(None)
 
     def _matrix_holds(self) -> Procedure[bool]:
         """A stored matrix is tried on the coils before anything is steered by it."""
-        if not self._matrix_checked:
+        if self.dynamics is None:
             assert self.calibration is not None
             self._journal.clear(AlarmName.NULLING)
-            if problem := (yield from verify_coils(self._context, self.calibration)):
+            if problem := (yield from try_stored(self._context, self.calibration)):
                 mend = 'The coils are held. Run "opmctl null start".'
                 self._journal.alarm(AlarmName.NULLING, f"{problem} {mend}")
-        return self._matrix_checked
+        return self.dynamics is not None
 
     def _give_up_null(self, plan: _Plan) -> None:
         plan.drift_only = plan.nulls
@@ -415,30 +464,20 @@ class Controller:
                 self._enter(State.WAITING)
                 self._prompt, self._asked = prompt, True
                 self._journal.note(events.Prompted(prompt.text, prompt.channels))
-            case base.Adopt(calibration, store):
-                self._field.adopt(calibration)
-                self._matrix_checked = calibration is not None
+            case base.Adopt(calibration, store, dynamics):
+                self._field.adopt(calibration, dynamics)
+                if dynamics:
+                    self._settings.suit(dynamics, self._field.model)
                 if calibration and store:
                     self._journal.note(events.Calibrated(calibration.model_dump(), measured=True))
 
     def _enter(self, state: State) -> None:
         self._progress = 0.0
-        if state in (State.ZEROING, State.SHIFTING):
+        if state in (State.ZEROING, State.SHIFTING, State.RECOVERING):
             self._moved_at = self._journal.sample
         if state != self._state:
             self._state = state
             self._journal.note(events.StateChange(state))
-
-    def _report_unusable(self) -> None:
-        if self._state not in STEERED or self.references.usable.all():
-            return self._journal.clear(AlarmName.REFERENCES)
-        outcome = (
-            "The others suffice."
-            if self._field.sufficient
-            else 'Too few are left, so the coils are held. If it stays so, run "opmctl null start".'
-        )
-        dropped = self.references.describe_unusable()
-        self._journal.alarm(AlarmName.REFERENCES, f"References dropped: {dropped}. {outcome}")
 
     def _clear_alarms(self) -> None:
         for name in _NULLING_ALARMS:

@@ -3,8 +3,17 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from opmctl.messages.events import Gap, SaturationEnd, SaturationStart, StateChange
+from opmctl.messages.events import (
+    Alarm,
+    AlarmCleared,
+    CoilsMoved,
+    Gap,
+    SaturationEnd,
+    SaturationStart,
+    StateChange,
+)
 from opmctl.messages.states import State
+from opmctl.messages.status import AlarmName
 from opmctl.recording.base import Recording
 
 
@@ -42,10 +51,30 @@ def saturation(recording: Recording) -> list[Span]:
     ]
 
 
-def longest_in_states(recording: Recording, states: Collection[State]) -> Span | None:
-    """The whole of it, if it has no states at all."""
+def lost_field(recording: Recording) -> list[Span]:
+    """From when the field left the sensors' range until it was back."""
+    spans, start = [], None
+    for event in recording.events:
+        if isinstance(event, Alarm | AlarmCleared) and event.name == AlarmName.FIELD_LOST:
+            if isinstance(event, Alarm):
+                start = event.sample if start is None else start
+            elif start is not None:
+                spans.append(Span(start, event.sample))
+                start = None
+    return _within(
+        recording, spans if start is None else [*spans, Span(start, recording.n_samples)]
+    )
+
+
+def moves(recording: Recording) -> list[Span]:
+    """Of the coils, in quiet tracking."""
+    listed = [event for event in recording.events if isinstance(event, CoilsMoved)]
+    return _within(recording, [Span(move.sample - move.n_samples, move.sample) for move in listed])
+
+
+def in_states(recording: Recording, states: Collection[State]) -> list[Span]:
     changes = [event for event in recording.events if isinstance(event, StateChange)]
-    spans, start = [], None if changes else 0
+    spans, start = [], None
     for event in changes:
         if event.state in states:
             start = event.sample if start is None else start
@@ -54,4 +83,20 @@ def longest_in_states(recording: Recording, states: Collection[State]) -> Span |
             start = None
     if start is not None:
         spans.append(Span(start, recording.n_samples))
-    return max((s for s in spans if s.stop > s.start), key=lambda s: s.stop - s.start, default=None)
+    return _within(recording, spans)
+
+
+def longest_in_states(recording: Recording, states: Collection[State]) -> Span | None:
+    """The whole of it, if it has no states at all."""
+    stated = any(isinstance(event, StateChange) for event in recording.events)
+    spans = (
+        in_states(recording, states)
+        if stated
+        else _within(recording, [Span(0, recording.n_samples)])
+    )
+    return max(spans, key=lambda span: span.stop - span.start, default=None)
+
+
+def _within(recording: Recording, spans: list[Span]) -> list[Span]:
+    cut = (Span(max(span.start, 0), min(span.stop, recording.n_samples)) for span in spans)
+    return [span for span in cut if span.stop > span.start]

@@ -166,6 +166,15 @@ class TrackGains(Settings):
     kp: NonNegative = 0.0
     ki_per_s: NonNegative = 25.0
     kd_s: NonNegative = 0.0
+    measured: bool = True  # the gains follow the coils, and those above only stand in until then
+    quiet_nT: Annotated[float, Field(ge=0, le=1)] = 0.0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _given_gains_are_kept(cls, given: object) -> object:
+        if isinstance(given, dict) and given.keys() & {"kp", "ki_per_s", "kd_s"}:
+            return {"measured": False, **given}
+        return given
 
 
 class Nulling(Settings):

@@ -66,7 +66,10 @@ class Client:
         return self._request("status")
 
     def null(
-        self, action: Literal["start", "hold", "track", "off"], *, recalibrate: bool = False
+        self,
+        action: Literal["start", "hold", "track", "recover", "off"],
+        *,
+        recalibrate: bool = False,
     ) -> Json:
         """Returns at once, with the status; watch its `state` to see nulling finish."""
         return self._request("null", action=action, recalibrate=recalibrate)
@@ -91,10 +94,16 @@ class Client:
         return self._request("currents", coil_mA=dict(coil_mA))
 
     def set_pid(
-        self, *, kp: float | None = None, ki_per_s: float | None = None, kd_s: float | None = None
+        self,
+        *,
+        kp: float | None = None,
+        ki_per_s: float | None = None,
+        kd_s: float | None = None,
+        quiet_nT: float | None = None,
     ) -> Json:
-        """The tracking gains, until the daemon stops. Those left out stay as they are."""
-        return self._request("pid", kp=kp, ki_per_s=ki_per_s, kd_s=kd_s)
+        """How it tracks, until the daemon stops. What is left out stays as it is."""
+        quiet = {} if quiet_nT is None else {"quiet_nT": quiet_nT}  # an older daemon has none
+        return self._request("pid", kp=kp, ki_per_s=ki_per_s, kd_s=kd_s, **quiet)
 
     def confirm(self, applied_nT: Mapping[str, float] | None = None) -> Json:
         """Answer the `prompt` in the status."""

@@ -92,8 +92,8 @@ def test_with_consent_it_measures_strength_delay_and_noise(delay):
     findings, lab = trials(scenario(sensors={"delay_ms": delay}))
     strengths = re.findall(r"gives (\S+)", said(findings, "ok", "coils"))
     assert [float(s) for s in strengths] == pytest.approx(lab.coils.strengths * 1e6, rel=0.1)
-    measured = float(said(findings, "ok" if delay < 5 else "warn", "delay").split()[0])
-    assert measured == pytest.approx(delay + 1 + 0.8, abs=0.7)  # the coil, and the 130 Hz filter
+    measured = float(said(findings, "ok", "delay").split()[0])
+    assert measured == pytest.approx(delay + 1 + 1.2, abs=0.5)  # the coil, and the 130 Hz filter
     floors = re.findall(r": (\S+) fT", said(findings, "ok", "noise"))
     assert [float(floor) for floor in floors] == pytest.approx([15] * 21, rel=0.12)
 

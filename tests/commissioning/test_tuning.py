@@ -8,13 +8,16 @@ from hardware_sim import truth
 from hardware_sim.coils.biot_savart import segments_of, wire_field
 from opmctl.commissioning.sensor_calibration import calibrate_sensors
 from opmctl.commissioning.session import nulled
+from opmctl.commissioning.trials import run_trials
 from opmctl.commissioning.tuning import tune
 from opmctl.fields.terms import TERMS, term_fields
 from opmctl.rig.load import load_rig
+from opmctl.rig.schema import TrackGains
 from opmctl.rig.wiring import sensor_channels
 from tests.support.daemons import opmctl, opmctl_json
 from tests.support.files import edited_rig
-from tests.support.rooms import room, scenario
+from tests.support.hardware import small_rig
+from tests.support.rooms import changed, room, scenario
 
 pytestmark = pytest.mark.slow
 
@@ -28,6 +31,7 @@ def test_the_tuned_loop_does_as_predicted(delay):
     assert found.measured == pytest.approx(
         np.interp(found.tones, found.hertz, found.predicted), rel=0.1
     )
+    assert found.advice and "quiet_nT" in found.advice
     assert 1.37 < found.predicted.max() <= 1.4 and 55 < found.phase_margin < 75
     # The prediction takes rounding to be white. A slow loop steps less often than that.
     assert 0.6 < found.added_noise("track") / found.added_noise("predicted") < 1.1
@@ -38,7 +42,38 @@ def test_the_command_plots_and_fine_outputs_add_under_a_tenth_to_the_noise(tmp_p
         "tune", "--rig", "helmet50", "--sim", "still", "--plot", tmp_path / "t.png"
     )
     assert result["added_noise_percent"]["measured"] < 10 and result["peak_dB"]["measured"] < 3.5
+    assert result["advice"] is None
     assert result["rejection_dB"]["1"] > 10 and (tmp_path / "t.png").stat().st_size > 10_000
+
+
+def test_doctor_tune_and_tracking_agree_on_the_gains_for_a_slow_rig():
+    slow = scenario("slow-coils", coils={"low_pass_Hz": [1.0, 1.0]})
+    with nulled(room(small_rig(), slow).loop, None) as session:
+        chosen = session.monitor.status().pid
+        found = tune(session, 10 ** (2.5 / 20))
+    assert (found.kp, found.ki) == (chosen.kp, chosen.ki_per_s) and found.kp > 0.5
+    assert found.measured.max() < 1.5
+    for given, level in (({}, "ok"), ({"ki_per_s": 25.0}, "warn")):
+        rig = changed(small_rig(), "nulling", track=TrackGains(**given))
+        (delay,) = [f for f in run_trials(room(rig, slow).loop, None) if f.check == "delay"]
+        assert delay.outcome == level and f"{found.ki:g}, with kp = {found.kp:g}" in delay.message
+
+
+@pytest.mark.parametrize("rig, leak", [("triaxial384", 2.0), ("helmet50", 2.0), ("helmet50", 0.0)])
+def test_with_coils_that_leak_the_stated_uncertainty_covers_the_error(rig, leak):
+    rig = changed(rig, "daq", rate_Hz=1000.0, block_ms=10.0)
+    rig = rig.model_copy(update={"sensors": rig.sensors[:-4:3] + rig.sensors[-4:]})
+    run = room(rig, scenario(coils={"leak_percent": leak}))
+    with nulled(run.loop, None) as session:
+        fit = calibrate_sensors(session)
+        _, directions, positions = truth.scalp_sensors(run.lab)
+    assert np.mean(np.linalg.norm(fit.directions - directions, axis=1) < fit.direction_errors) > 0.9
+    placed = np.isfinite(fit.position_errors)
+    errors = np.linalg.norm(fit.positions - positions, axis=1)[placed]
+    assert (errors < fit.position_errors[placed]).sum() >= 0.9 * placed.sum()
+    assert placed.all() or "cannot be determined" in fit.notes[0]
+    if rig.name == "triaxial384":
+        assert placed.all() and np.median(errors) < 0.004 and 0.01 < fit.leak < 0.04
 
 
 def test_sensors_are_calibrated_from_the_coils():
@@ -56,7 +91,7 @@ def test_what_the_coils_cannot_determine_is_said_and_the_table_feeds_a_rig(tmp_p
     assert "position of 13 sensors cannot be determined" in said and "Wrote 13 of 13" in said
     own = ("position_mm", "# position_mm"), ("[daq]", '[helmet]\ntable = "cap.tsv"\n[daq]')
     channel = sensor_channels(load_rig(edited_rig(tmp_path, *own)))[0]
-    gain = float((tmp_path / "cap.tsv").read_text().splitlines()[1].split("\t")[-1])
+    gain = float((tmp_path / "cap.tsv").read_text().splitlines()[1].split("\t")[7])
     assert channel.response == pytest.approx(gain) and 0 < abs(gain - 1) < 0.12
 
     no_bz = edited_rig(

@@ -22,7 +22,7 @@ from tests.support.rooms import centre_nT, changed, stored_calibration
 
 pytestmark = pytest.mark.slow
 
-R1, R2 = [13, 14], [15, 16]  # the others can do without R1, but not without R2
+R1, R2, R4 = [13, 14], [15, 16], [19, 20]  # only R2 and R4 read along z
 VOLTS_PER_NT = 1 / (4 * 1.3)  # of a field coil
 
 
@@ -81,15 +81,18 @@ def test_a_bad_reference_is_dropped_if_the_others_suffice(run, how):
     run.run(1)
     assert furthest_nT(run, run.lab.time - 0.1) == pytest.approx(0.3, rel=0.3)  # it still steers
     mend()
-    run.run(1.5)
+    run.run(2)
     assert not run.alarms
 
 
 @pytest.mark.parametrize("how", REASONS)
 def test_if_they_do_not_suffice_the_coils_hold_until_it_is_mended(run, how):
-    mend = spoil(run, R2, how)
+    mend = spoil(run, R2 + R4, how)
     run.run(2)
-    assert "R2-Y, R2-Z" in run.alarms["references"] and "coils are held" in run.alarms["references"]
+    assert (
+        "R2-Y, R2-Z, R4-Y" in run.alarms["references"]
+        and "coils are held" in run.alarms["references"]
+    )
     held = outputs_since(run.chassis, run.since + 0.3)
     assert np.ptp(held, axis=0).max() == 0 and furthest_nT(run, run.since + 0.3) < 0.03
     mend()
@@ -142,6 +145,13 @@ def test_an_oscillating_loop_is_caught_and_returns_to_the_last_good_currents(run
     assert run.controller.state == "track" and not run.alarms
 
 
+def test_a_loop_that_rings_because_the_coils_have_changed_is_caught(run):
+    run.controller.set_gains({"ki_per_s": 150.0})
+    drive, waiting = run.lab.drive, [run.good] * 2
+    run.lab.drive = lambda volts: (waiting.append(volts), drive(waiting.pop(0)))
+    assert_caught(run, "Lower the gains")
+
+
 def test_a_diverging_loop_is_caught_and_returns_to_the_last_good_currents(run):
     drive = run.lab.drive
     run.lab.drive = lambda v: drive(np.array([v[0], 2 * run.good[1] - v[1], *v[2:]]))
@@ -160,7 +170,9 @@ def test_a_late_loop_keeps_every_sample_and_takes_one_step_on_the_newest(run):
     run.chassis.let_pass(0.3)
     run.step()
     assert run.ticks[-1].block.data.shape[1] == 2000 and gaps(run) == []
-    assert furthest_nT(run) == pytest.approx(25 * 0.005 * 0.5, rel=0.3)
+    assert furthest_nT(run) == pytest.approx(
+        run.ticks[-1].nulling.gains.ki_per_s * 0.005 * 0.5, rel=0.3
+    )
 
 
 @pytest.mark.parametrize("fault", ["overflow", "unplugged", "clock stopped", "failed write"])

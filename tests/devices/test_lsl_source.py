@@ -113,7 +113,15 @@ def test_a_room_behind_lsl_is_nulled_zeroed_by_hand_and_tracked(confirm_early):
         assert run.ticks[-1].nulling.residuals[0] * 1e9 == pytest.approx(22, abs=2)
         run.controller.start("track")
         zero_in_their_program(run, confirm_early).run(1)
-        assert run.states == ["measuring", "nulling", "waiting", "zeroing", "settling", "track"]
+        assert run.states == [
+            "measuring",
+            "nulling",
+            "verifying",
+            "waiting",
+            "zeroing",
+            "settling",
+            "track",
+        ]
         assert centre_nT(run) < 0.6 and run.ticks[-1].nulling.nulled and not run.alarms
         run.lab.room.disturbance[:3] += 0.4e-9
         assert np.abs(run.run(1)[:3, -100:]).max() < 0.1e-9 and not run.alarms

@@ -12,7 +12,7 @@ from opmctl.messages.status import Status
 from opmctl.nulling import controller
 from opmctl.nulling.calibration import Calibration
 from tests.support.hardware import small_rig
-from tests.support.rooms import Stepper, centre_nT, room, stored_calibration
+from tests.support.rooms import Stepper, centre_nT, disturb, room, stored_calibration
 
 pytestmark = pytest.mark.slow
 
@@ -56,7 +56,7 @@ def test_currents_by_hand_end_the_null_and_zeroing_does_not_bring_it_back():
 
 def test_a_room_that_has_changed_is_not_nulled_and_zeroing_in_it_ends_the_hold():
     run = nulled()
-    run.lab.room.disturbance[0] += 6e-9
+    disturb(run, 6, 0, 0)
     run.run(0.1)
     assert not run.ticks[-1].nulling.nulled
     run.controller.zero()

@@ -35,6 +35,7 @@ COMMANDS = {
     "start": commands.Null(action="start"),
     "hold": commands.Null(action="hold"),
     "track": commands.Null(action="track"),
+    "recover": commands.Null(action="recover"),
     "off": commands.Null(action="off"),
     "zero": commands.Zero(),
     "sensors_start": commands.StartSensors(),

@@ -92,9 +92,9 @@ def on_ni(rig="ni-example", calibration=None, **options):
 
 
 @contextlib.contextmanager
-def on_ni_and_quspin(folder, rig=None, calibration=None, device_log=None, **options):
+def on_ni_and_quspin(folder, rig=None, calibration=None, device_log=None, scene=None, **options):
     rig = rig or load_rig("ni-example")
-    chassis = chassis_for(rig, product="cDAQ-9189")
+    chassis = chassis_for(rig, scene, product="cDAQ-9189")
     with (
         installed(chassis),
         rack_on(chassis, rig, folder, **options) as (rack, rig),

@@ -17,7 +17,7 @@ from opmctl.rig.load import load_rig
 def scenario(base="still", **sections):
     content = load_scenario(base).model_dump()
     for name, values in sections.items():
-        content[name].update(values)
+        content[name] = content[name] | values if isinstance(content[name], dict) else values
     return Scenario.model_validate(content)
 
 
@@ -93,6 +93,16 @@ def stored_calibration():
 
 def centre_nT(run):
     return truth.score(run.lab).centre * 1e9
+
+
+def disturb(run, *nanotesla):
+    """Add a uniform field to the room, at once."""
+    run.lab.disturb(np.array([*nanotesla, 0, 0, 0, 0, 0]) * 1e-9)
+
+
+def off_nT(run):
+    """How far the field at the head is from the best that the references allow."""
+    return truth.beyond_references(run.lab) * 1e9
 
 
 def changed(rig, section, **values):

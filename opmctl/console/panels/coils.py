@@ -14,6 +14,7 @@ _GAINS = (
     ("kp", "P", "", 10, 0.05),
     ("ki_per_s", "I", " /s", 500, 1),
     ("kd_s", "D", " s", 1, 0.001),
+    ("quiet_nT", "Quiet band", " nT", 1, 0.05),
 )
 
 
@@ -86,7 +87,9 @@ class Coils(QWidget):
                 self.currents.add(channel.name, channel.name, " mA", -most, most, most / 500)
 
     def refresh(self, status: Status) -> None:
-        self.gains.follow(status.pid.to_json() if status.pid else {})
+        self.gains.follow(
+            {**status.pid.to_json(), "quiet_nT": status.quiet_nT} if status.pid else {}
+        )
         self.currents.follow(status.coil_mA)
 
     def _set_gains(self) -> Command | None:

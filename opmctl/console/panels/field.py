@@ -99,6 +99,10 @@ class Field(QWidget):
         super().__init__()
         self.stage = QProgressBar(maximum=100)
         self.table = Table()
+        self.noise = theme.plain_label("")
+        self.noise.setStyleSheet(f"color: {theme.WARN}")
+        self.noise.setWordWrap(True)
+        self.noise.hide()
         self._plot = theme.still_plot()
         self._plot.setRange(xRange=(-_HISTORY_S, 0), yRange=(_LOW, _HIGH), padding=0.02)
         self._plot.getAxis("left").setTicks(
@@ -113,7 +117,7 @@ class Field(QWidget):
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(3)
-        for widget in (self.stage, self.table):
+        for widget in (self.stage, self.noise, self.table):
             layout.addWidget(widget)
         layout.addWidget(self._plot, 1)
 
@@ -132,6 +136,8 @@ class Field(QWidget):
         busy = state not in RESTING
         self.stage.setValue(round(100 * status.progress) if busy else 0)
         self.stage.setFormat(state.words + (": %p%" if busy else ""))
+        self.noise.setText(status.noise_warning or "")
+        self.noise.setVisible(bool(status.noise_warning))
         self.table.tell(run.info, status)
         now = status.seconds
         if self._past and self._past[-1][0] == now:

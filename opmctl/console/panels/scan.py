@@ -59,6 +59,7 @@ class Scan(QWidget):
             [
                 button("hold", "Hold", lambda: lambda c: c.null("hold"), "F5"),
                 button("track", "Track", lambda: lambda c: c.null("track"), "F6"),
+                button("recover", "Recover", lambda: lambda c: c.null("recover"), "F7"),
             ],
         )
         self._step(

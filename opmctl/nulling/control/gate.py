@@ -15,14 +15,14 @@ class Gate:
     def __init__(self, coils: Sequence[Coil], period: float) -> None:
         self.limits = np.array([coil.limit_mA for coil in coils]) * MILLI
         # Per write, not per elapsed second: a late loop must not earn a larger step.
-        self._max_step = np.array([coil.slew_mA_per_s for coil in coils]) * MILLI * period
+        self.max_step = np.array([coil.slew_mA_per_s for coil in coils]) * MILLI * period
         self.currents: Array = np.zeros(len(coils))
 
     def admit(self, wanted: Array) -> Array:
         """The currents to write next. A coil asked for NaN or infinity keeps its current."""
         now = self.currents
         wanted = self.within_limits(np.where(np.isfinite(wanted), wanted, now))
-        self.currents = np.minimum(np.maximum(wanted, now - self._max_step), now + self._max_step)
+        self.currents = np.minimum(np.maximum(wanted, now - self.max_step), now + self.max_step)
         return self.currents
 
     def within_limits(self, currents: Array) -> Array:

@@ -1,54 +1,64 @@
-"""Notices when tracking makes things worse, and remembers the currents from before it did."""
+"""Notices when tracking may be doing harm. Whether it is, only holding the coils can show.
+
+A tram looks much like a runaway, and vibration like ringing. So nothing here is a verdict.
+"""
+
+from dataclasses import dataclass
+from enum import StrEnum
 
 import numpy as np
 
 from opmctl.aliases import Array
+from opmctl.nulling.estimate.dynamics import Dynamics
 
-_SNAPSHOT_S = 0.25
-_SWING_MEMORY_S = 1.0
 _MOST_SWINGS = 5
-# Shares of the runaway distance.
-_QUIET = 0.1
-_SWING = 0.2
+_FIRST_SWING = 0.2  # of the runaway distance
+
+
+class Sign(StrEnum):
+    OSCILLATING = "oscillating"
+    DIVERGING = "diverging"
+    DISPUTED = "disputed"  # by the other references, or by the scalp sensors
+    BLIND = "blind"  # references have gone that were needed
+
+
+@dataclass(frozen=True)
+class Trouble:
+    sign: Sign
+    terms: tuple[int, ...] = ()
+    began_s: float = 2.0  # how long ago, at most
 
 
 class Guard:
-    def __init__(
-        self, currents: Array, terms_per_amp: Array, runaway: Array, period: float
-    ) -> None:
-        """`runaway` is how far the coils may take each term from its last good value."""
-        self.last_good = currents
-        self._candidate = currents
-        self._terms_per_amp, self._runaway = terms_per_amp, runaway
-        self._blocks_per_snapshot = max(1, round(_SNAPSHOT_S / period))
-        self._forgetting = np.exp(-period / _SWING_MEMORY_S)
-        self._quiet_blocks = 0
-        self._quiet_sum = np.zeros_like(currents)
-        self._side = np.zeros_like(runaway)
-        self._swings = np.zeros_like(runaway)
+    """Errors and fields are in units of each term's runaway distance."""
 
-    def check(self, error: Array, currents: Array) -> tuple[str, list[int]] | None:
-        """What is wrong, and with which terms, if anything is."""
-        size = error / self._runaway
-        self._swings *= self._forgetting
-        if np.abs(size).max() < _QUIET:
-            self._note_quiet(currents)
+    def __init__(self, dynamics: Dynamics, made: Array, swing: float = _FIRST_SWING) -> None:
+        self.swing = swing  # an error smaller than this is the room's own unrest
+        self.peak = 0.0  # of the error, lately
+        self._delay = dynamics.delay
+        self._memory = max(1.0, 20 * dynamics.delay)
+        self._side, self._swings = np.zeros_like(made), np.zeros_like(made)
+        self._slow_error, self._slow_made = np.zeros_like(made), made
+
+    def check(self, error: Array, made: Array, good: Array, seconds: float) -> Trouble | None:
+        """`made` is what the coils make now, and `good` what the last good currents made."""
+        size, kept = np.abs(error), np.exp(-seconds / self._memory)
+        self.peak = max(self.peak * kept, size.max())
+        share = -np.expm1(-seconds / (2 * self._delay))
+        self._slow_error = self._slow_error + share * (error - self._slow_error)
+        self._slow_made = self._slow_made + share * (made - self._slow_made)
+        self._swings *= kept
+        if size.max() < self.swing:
             return None
-        self._quiet_blocks, self._quiet_sum = 0, np.zeros_like(currents)
-        side = np.where(np.abs(size) > _SWING, np.sign(size), self._side)
+        side = np.where(size > self.swing, np.sign(error), self._side)
         self._swings += side * self._side < 0
         self._side = side
-        moved = np.abs(self._terms_per_amp @ (currents - self.last_good))
-        terms = (self._swings > _MOST_SWINGS) | (moved > self._runaway)
-        if not terms.any():
-            return None
-        trouble = "oscillating" if self._swings[terms].max() > 1 else "diverging"
-        return trouble, np.flatnonzero(terms).tolist()
-
-    def _note_quiet(self, currents: Array) -> None:
-        self._quiet_blocks += 1
-        self._quiet_sum += currents
-        if self._quiet_blocks == self._blocks_per_snapshot:
-            # Trouble starts small, so currents count as good only once a quiet spell has followed.
-            self.last_good, self._candidate = self._candidate, self._quiet_sum / self._quiet_blocks
-            self._quiet_blocks, self._quiet_sum = 0, np.zeros_like(currents)
+        if (terms := self._swings > _MOST_SWINGS).any():
+            return Trouble(Sign.OSCILLATING, tuple(np.flatnonzero(terms).tolist()))
+        # The coils have moved by about as much as the error, and it grows as fast as they move.
+        moved, growth = np.abs(made - good), (error - self._slow_error) * np.sign(error)
+        terms = (size > 1) & (moved > 0.4 * size) & (growth > 0.5 * np.abs(made - self._slow_made))
+        if terms.any():
+            sign = Sign.OSCILLATING if self._swings[terms].max() > 2 else Sign.DIVERGING
+            return Trouble(sign, tuple(np.flatnonzero(terms).tolist()))
+        return None

@@ -2,12 +2,17 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
+import numpy as np
+
+from opmctl.aliases import Array
 from opmctl.errors import CommandRefused
 from opmctl.messages.events import Bad, Notice, bad_after
 from opmctl.messages.journal import Journal
 from opmctl.messages.sensors import SensorAction, SensorReport, SensorState
 from opmctl.messages.status import AlarmName, sensor_alarm
+from opmctl.nulling.estimate.convergence import Convergence
 from opmctl.rig.schema import Rig
+from opmctl.rig.wiring import reference_rows
 
 
 class SensorArray:
@@ -22,6 +27,8 @@ class SensorArray:
         self._requests: list[tuple[SensorAction, Sequence[int]]] = []
         self.everyone = range(len(rig.sensors))
         self._marked = frozenset[str]()  # by the operator
+        self.convergence = Convergence(len(report.applied), reference_rows(rig))
+        self.samples: Array = np.zeros((len(report.applied), 0))  # the newest, of every channel
         self.observe(report)
 
     def ask(self, action: SensorAction, sensors: Sequence[int] | None = None) -> None:

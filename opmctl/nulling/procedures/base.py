@@ -8,7 +8,7 @@ at once. What it has found, it returns.
 
 from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -19,12 +19,12 @@ from opmctl.messages.states import State
 from opmctl.messages.status import Prompt
 from opmctl.nulling.calibration import Calibration
 from opmctl.nulling.control.gate import Gate
+from opmctl.nulling.control.settings import TrackSettings
+from opmctl.nulling.estimate.dynamics import Dynamics
 from opmctl.nulling.estimate.field import FieldEstimate
 from opmctl.nulling.estimate.references import References
 from opmctl.nulling.estimate.sensors import SensorArray
 from opmctl.rig.schema import Rig
-
-_READING_TIMEOUT_S = 3.0
 
 
 @dataclass(frozen=True)
@@ -48,10 +48,11 @@ class Drive:
 
 @dataclass(frozen=True)
 class Adopt:
-    """Steer by this calibration, which has just been tried on the coils; or forget the old one."""
+    """Steer by this calibration, or forget the old one. Tracking needs `dynamics` with it."""
 
     calibration: Calibration | None
     store: bool = False
+    dynamics: Dynamics | None = None
 
 
 @dataclass(frozen=True)
@@ -77,12 +78,19 @@ class NullingFailed(Exception):
 @dataclass(frozen=True)
 class Context:
     rig: Rig
-    period: float
+    sfreq: float
     now: Callable[[], float]  # seconds, by the count of samples
+    interval: Callable[[], float]  # that the newest step covers: a block, or a burst of them
+    flowing: Callable[[], Array]  # the currents, less any test signal
+    settings: TrackSettings
     gate: Gate
     field: FieldEstimate
     sensors: SensorArray
     journal: Journal
+
+    @property
+    def period(self) -> float:
+        return self.rig.block_size / self.sfreq
 
     @property
     def references(self) -> References:
@@ -108,43 +116,48 @@ class Context:
         while (self.gate.currents != target).any():
             yield None
 
+    def let_arrive(self) -> Procedure[None]:
+        """Until the field has followed the last change of the currents."""
+        yield from self.wait(0.05 + 3 * (self.field.dynamics.delay if self.field.dynamics else 0))
+
     def begin_zeroing(self, sensors: Sequence[int]) -> None:
         self.sensors.ask(SensorAction.START_ZEROING, sensors)
         self.references.begin_zeroing()
+        self.field.review()
 
     def await_zeroing(self) -> Procedure[None]:
         """Until the sensors have confirmed it: before that they give no readings."""
-        yield from self.wait(2 * self.period)  # until the request has gone and a report has come
-        if self.sensors.pending:
-            while self.sensors.pending:
-                yield None
+        if (yield from self.await_sensors()):
             self.references.begin_zeroing()
 
-    def next_reading(self) -> Procedure[tuple[Array, Array]]:
-        """The references' next wide-range reading, and the mean currents while it was awaited."""
-        end = self.now() + _READING_TIMEOUT_S
-        total, count = np.zeros_like(self.gate.currents), 0
-        while self.now() < end:
+    def await_sensors(self) -> Procedure[bool]:
+        """Until they have started or stopped zeroing, as asked. Returns whether that took time."""
+        for _ in range(3):  # until the request has gone and a report has come
             yield None
-            total += self.gate.currents
-            count += 1
-            if not self.field.sufficient:
-                break
-            if self.references.new_reading is not None:
-                return self.references.new_reading, total / count
-        raise NullingFailed(
-            f"Too few references are working: {self.references.describe_unusable()}. "
-            "Check their cables and power."
-        )
+        slow = self.sensors.pending
+        while self.sensors.pending:
+            yield None
+        return slow
 
-    def mean_signal(self, seconds: float) -> Procedure[Array]:
-        """Of the references' analogue outputs, over at least one block."""
-        count = max(1, round(seconds / self.period))
-        total = np.zeros(len(self.references.names))
-        for _ in range(count):
+    def signals(self, seconds: float, raw: bool = False) -> Procedure[Array]:
+        """(steps, references): their analogue outputs. With `raw`, the unusable ones' too."""
+        end, signals = self.now() + seconds, list[Array]()
+        while not signals or self.now() < end:
             yield None
-            total += self.references.analogue
-        return total / count
+            signals.append(self.references.signal if raw else self.references.analogue)
+        return np.array(signals)
+
+
+def shown_as(state: State, procedure: Procedure[Result]) -> Procedure[Result]:
+    """Run `procedure` as one stage, whatever stages it has of its own."""
+    yield Enter(state)
+    while True:
+        try:
+            request = next(procedure)
+        except StopIteration as end:
+            return cast(Result, end.value)
+        if not isinstance(request, Enter):
+            yield request
 
 
 def listed(names: Sequence[str]) -> str:

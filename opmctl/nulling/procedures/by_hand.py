@@ -9,7 +9,7 @@ from opmctl.nulling.control.allocation import Allocator
 from opmctl.nulling.estimate.references import RECENT_S
 from opmctl.nulling.procedures.base import Adopt, Ask, Context, Enter, NullingFailed, Procedure
 from opmctl.nulling.procedures.measure import accept
-from opmctl.nulling.procedures.verify import analogue_matrix
+from opmctl.nulling.procedures.verify import measure_quickly
 from opmctl.units import NANO
 
 _ZERO_THEM = "In the sensors' own program, field-zero {}, switch field zero off, and calibrate."
@@ -30,8 +30,9 @@ def null_by_hand(context: Context) -> Procedure[bool]:
         references.end_zeroing(np.zeros(len(references.names)))
         if before == np.inf:
             yield Enter(State.MEASURING)
-            matrix = yield from analogue_matrix(context, repeats=4)
-            yield Adopt(accept(context, matrix, context.rig.nulling.reading_lag_s, signs=None))
+            matrix, dynamics = yield from measure_quickly(context)
+            calibration = accept(context, matrix, context.rig.nulling.reading_lag_s, signs=None)
+            yield Adopt(calibration, dynamics=dynamics)
         if not typed:
             message = (
                 "No readings were given, so the static field is not nulled, as far as is known."
@@ -71,6 +72,6 @@ def zero_by_hand(context: Context) -> Procedure[bool]:
     yield request
     yield Enter(State.ZEROING)
     yield from context.wait(_SETTLE_S)
-    signal = yield from context.mean_signal(RECENT_S)
+    signal = (yield from context.signals(RECENT_S)).mean(axis=0)
     references.end_zeroing(np.zeros_like(signal) if before is None else before - signal)
     return near

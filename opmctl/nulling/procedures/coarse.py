@@ -10,58 +10,72 @@ from opmctl.messages.events import Nulled
 from opmctl.messages.states import State
 from opmctl.messages.status import AlarmName
 from opmctl.nulling.control.allocation import Allocation, Allocator
-from opmctl.nulling.control.pid import TermPids
-from opmctl.nulling.estimate.references import READING_INTERVAL_S
-from opmctl.nulling.procedures.base import Context, Drive, Enter, NullingFailed, Procedure, Progress
+from opmctl.nulling.procedures.base import Context, Enter, NullingFailed, Procedure, Progress
+from opmctl.nulling.procedures.readings import Reader
 from opmctl.rig.coils import controlled_terms
 from opmctl.units import NANO
 
 _SETTLED_READINGS = 8  # about a second's worth
 _HOPELESS = 10  # tolerances
+# A room that wanders keeps the readings from ever settling. Tracking takes out what is left.
+_WANDERING = 5  # tolerances
+_ON_THE_MOVE = 0.12 * NANO  # in half a second
 
 
-def null_coarsely(context: Context, lag: float) -> Procedure[None]:
+def null_coarsely(reader: Reader) -> Procedure[Array]:
+    """Cancel the room's field, as the readings show it once the coils' part is taken out.
+
+    That part is known, lags and all, so slow readings need no slow loop. Returns what is left.
+    """
     yield Enter(State.NULLING)
+    context, lags = reader.context, reader.lags
     field, gate = context.field, context.gate
-    made, allocator = field.model.terms_per_amp, Allocator(field.model, gate.limits)
-    # The controller's zero sits on the readings' lag; the interval between them bounds its speed.
-    bandwidth = min(1.25 / lag, 0.35 / READING_INTERVAL_S)
-    _, felt = yield from context.next_reading()
-    error = field.error()
-    pids = TermPids(bandwidth * lag, bandwidth, 0.0, error)
-    first, before = field.excess(error), error - made @ felt
+    assert lags
+    matrix, made = field.model.matrix, field.model.terms_per_amp
+    allocator, target, first = Allocator(field.model, gate.limits), gate.currents, 0.0
     errors: deque[Array] = deque(maxlen=_SETTLED_READINGS)
-    solutions: deque[Array] = deque(maxlen=_SETTLED_READINGS)
-    last, deadline = context.now(), context.now() + context.rig.nulling.timeout_s
+    solutions: deque[Array] = deque(maxlen=_SETTLED_READINGS)  # what the coils would have to make
+    began = last = context.now()
+    waited, timeout = 0.0, context.rig.nulling.timeout_s + 10 * reader.lag
     while True:
-        _, flowing = yield from context.next_reading()
-        dt, last = context.now() - last, context.now()
-        error = field.error()
-        yield Drive(allocator.allocate(gate.currents, pids.step(error, dt)).currents)
+        reading = yield from reader.next(target, reader.safe_speed)
+        room = reading.tesla - (matrix * lags.felt(reading)).sum(axis=1)
+        errors.append(field.error())
+        solutions.append(field.set_point - field.terms_in(room))
+        arrived = np.abs(matrix @ (target - gate.currents)).max() < 1 * NANO
+        target = allocator.allocate(gate.currents, solutions[-1] - made @ gate.currents).currents
 
-        # Each reading says what the coils would have to make to null the room. The mean of those
-        # has less noise than whatever the controller last asked for.
-        felt = felt - (flowing - felt) * np.expm1(-dt / lag)
-        errors.append(error)
-        solutions.append(made @ felt - error)
-        solution = np.mean(solutions, axis=0)
+        # The mean of several solutions has less noise than the newest.
+        solution, left = np.mean(solutions, axis=0), np.mean(errors, axis=0)
         best = allocator.allocate(gate.currents, solution - made @ gate.currents)
-        left = np.mean(errors, axis=0)
         excess = field.excess(left + solution - made @ best.currents)
+        first = first or excess
         yield Progress(float(np.clip(1 - np.log1p(excess) / np.log(2 + first), 0, 1)))
-        if (excess < 1 and len(errors) == _SETTLED_READINGS) or context.now() > deadline:
+        if len(errors) < _SETTLED_READINGS:
+            continue
+        earlier, later = np.reshape(solutions, (2, _SETTLED_READINGS // 2, -1)).mean(axis=1)
+        calm = field.size(later - earlier) < _ON_THE_MOVE
+        waited, last = waited + (context.now() - last) * (calm and arrived), context.now()
+        allowed = _WANDERING if waited > 1 + 6 * reader.lag else 1
+        if (excess < allowed and calm) or waited > timeout or last > began + 4 * timeout:
             break
 
-    _report(context, excess, best, left)
+    _report(context, excess, best, left, last - began)
+    while np.abs(matrix @ (best.currents - gate.currents)).max() > 1 * NANO:
+        yield from reader.next(best.currents, reader.safe_speed)
+    yield from context.reach(best.currents)
+    return left
+
+
+def note_nulled(context: Context, before: Array, left: Array) -> None:
     pairs = map(tuple, (np.column_stack([before, left]) / NANO).round(4).tolist())
     context.journal.note(Nulled(dict(zip(controlled_terms(context.rig), pairs, strict=True))))
-    yield from context.reach(best.currents)
 
 
-def _report(context: Context, excess: float, best: Allocation, left: Array) -> None:
-    if excess >= 1:
+def _report(context: Context, excess: float, best: Allocation, left: Array, took: float) -> None:
+    if excess >= _WANDERING:
         message = (
-            f"The field did not settle in {context.rig.nulling.timeout_s:g} s: it is "
+            f"The field did not settle in {took:.0f} s: it is "
             f"{excess:.1f} times the tolerance. Is the door shut, and nothing magnetic moving?"
         )
         if not excess < _HOPELESS:

@@ -1,37 +1,110 @@
 """Steps of the coils, read on the references' wide-range readings: what does each coil do?"""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from opmctl.aliases import Array
 from opmctl.fields.coil_model import confused
 from opmctl.messages.states import State
 from opmctl.nulling.calibration import Calibration
-from opmctl.nulling.estimate.response import dead_coils, fit_response, lagged
-from opmctl.nulling.procedures.base import (
-    Context,
-    Drive,
-    Enter,
-    NullingFailed,
-    Procedure,
-    Progress,
-)
+from opmctl.nulling.estimate.readings import Lags, Response, Step
+from opmctl.nulling.procedures.base import Context, Enter, NullingFailed, Procedure, Progress
+from opmctl.nulling.procedures.readings import Reader
 from opmctl.rig.coils import own_terms, reference_patterns
 from opmctl.units import NANO
 
-_LAGS_PER_STEP = 3
+MOST_MISFIT = 0.04
+
+_FAIR = 2 * MOST_MISFIT
+_TRIES = 6
+_STRONGEST, _WEAKEST = 8.0, 0.2  # of what the rig file says: what probes are ready for
+_DEAD = 0.1
 _CHECK_TOLERANCE = 0.15
-_QUICKEST_LAG_S = 0.01
 
 
-def measure(context: Context) -> Procedure[Calibration]:
-    """Step each coil up and down in turn, and fit the coil-to-reference matrix."""
-    probe = yield from _probe(context, State.MEASURING, np.diag(_steps(context)))
-    guess = context.rig.nulling.reading_lag_s
-    quickest = _QUICKEST_LAG_S if context.references.wide_range else guess / 4
-    matrix, lag = fit_response(*probe, np.geomspace(quickest, 4 * guess, 17).tolist())
-    return accept(context, matrix, lag, context.references.signs)
+def measure(reader: Reader) -> Procedure[Calibration]:
+    """Step each coil up and down in turn, and again for as long as its fit is in doubt."""
+    context = reader.context
+    yield Enter(State.MEASURING)
+    yield from reader.approach()
+    expected = context.field.expected
+    reader.matrix = expected * (yield from _scout(reader))
+    tried: list[list[Step]] = [[] for _ in context.rig.coils]
+    while True:
+        found = [
+            _best(reader, steps, column) for steps, column in zip(tried, expected.T, strict=True)
+        ]
+        wanting = [c for c, (_, misfit) in enumerate(found) if misfit > MOST_MISFIT]
+        yield Progress(1 - len(wanting) / len(found))
+        if not (wanting := [coil for coil in wanting if len(tried[coil]) < _TRIES]):
+            break
+        coil = min(wanting, key=lambda coil: len(tried[coil]))
+        own = np.eye(len(tried))[coil] * _steps(reader)
+        step = yield from reader.probe(own, reader.dwell)
+        response = _response(reader, step)
+        if response.misfit > MOST_MISFIT and reader.finds_top_speed(step):
+            continue
+        tried[coil].append(step)
+        strength = np.abs(response.tesla).max() / step.step[coil] / np.abs(expected[:, coil]).max()
+        if response.misfit < 0.3 or strength < _WEAKEST:
+            reader.matrix[:, coil] = expected[:, coil] * max(strength, _WEAKEST)
+    matrix = np.column_stack([column for column, _ in found])
+    matrix *= matrix.all(axis=1, keepdims=True)  # a reference that came and went is left out
+    calibration = accept(context, matrix, reader.lag, context.references.signs)
+    reader.matrix = matrix
+    return calibration.model_copy(update={"misfit": round(max(misfit for _, misfit in found), 4)})
+
+
+def _scout(reader: Reader) -> Procedure[Array]:
+    """How many times too strong each coil is, from a step of all that is small enough for any."""
+    field, own = reader.context.field, own_terms(reader.context.rig)
+    reader.matrix = field.expected.copy()
+    step = yield from reader.probe(_steps(reader) / _STRONGEST, max(0.6 * reader.dwell, 0.55))
+    response = _response(reader, step)
+    reader.forget()  # so small a step says little of the lags
+    if response.misfit > _FAIR:
+        response = step.response(Lags.alike(reader.lag, len(field.expected)))
+    seen = np.linalg.pinv(field.expected @ (own * step.step).T) @ response.tesla
+    return np.clip(np.abs(seen) @ own / 1.2, 1, _STRONGEST)
+
+
+def _best(reader: Reader, steps: list[Step], expected: Array) -> tuple[Array, float]:
+    """A coil's column of the matrix, and its misfit."""
+    if not steps:
+        return expected, np.inf
+    columns, misfits = [], []
+    for step in steps:
+        response = _response(reader, step)
+        columns.append(response.tesla / step.step.sum())
+        size = np.abs(columns[-1]).max()
+        brief = np.ptp(step.times) < 2.5 * reader.lag  # it has not shown where it was heading
+        # Of a coil that does nothing, it is enough to be sure of that.
+        share = (
+            size / max(size, 5 * _DEAD * np.abs(expected).max())
+            if _is_dead(columns[-1], expected)
+            else 1
+        )
+        misfits.append(max(response.misfit * share, brief * _FAIR))
+    best = int(np.argmin(misfits))
+    if misfits[best] <= MOST_MISFIT:
+        return columns[best], misfits[best]
+    # Noise averages out, and sensors that are no plain lag misfit alike each time. A disturbance
+    # does neither, so steps that agree with each other are believed.
+    fair = [column for column, misfit in zip(columns, misfits, strict=True) if misfit < _FAIR]
+    if len(fair) < 2 and len(columns) < 3:
+        return columns[best], misfits[best]
+    agreeing = fair if len(fair) > 1 else columns
+    middle = np.median(agreeing, axis=0)
+    spread = np.sort(np.abs(np.array(agreeing) - middle).max(axis=1))[:3].max()
+    return middle, float(spread / np.abs(middle).max())
+
+
+def _response(reader: Reader, step: Step) -> Response:
+    assert reader.lags
+    return step.response(reader.lags)
+
+
+def _is_dead(column: Array, expected: Array) -> bool:
+    return bool(np.linalg.norm(column) < _DEAD * np.linalg.norm(expected))
 
 
 def accept(context: Context, matrix: Array, lag: float, signs: Array | None) -> Calibration:
@@ -40,7 +113,8 @@ def accept(context: Context, matrix: Array, lag: float, signs: Array | None) -> 
     if confused(ideal * working, ideal):
         lost = [context.references.names[index] for index in np.flatnonzero(~working)]
         raise NullingFailed(f"Too few references are working without {', '.join(lost)}.")
-    if dead := dead_coils(matrix, context.field.expected * working):
+    pairs = enumerate(zip(matrix.T, (context.field.expected * working).T, strict=True))
+    if dead := [coil for coil, columns in pairs if _is_dead(*columns)]:
         raise NullingFailed(
             f"No response from coil {context.coil_names(dead)}. "
             "Check the amplifier, the cable and the output named in the rig file."
@@ -50,32 +124,43 @@ def accept(context: Context, matrix: Array, lag: float, signs: Array | None) -> 
     return Calibration.of(context.rig, matrix, lag, signs)
 
 
-def still_holds(context: Context, calibration: Calibration) -> Procedure[bool]:
+def still_holds(reader: Reader, calibration: Calibration) -> Procedure[bool]:
     """Step all the coils at once, and see whether the stored matrix predicts the result.
 
     A reversed lead would turn the loop into a runaway, so a stored matrix is never taken on trust.
     """
+    context = reader.context
     field, own = context.field, own_terms(context.rig)
     if not field.sufficient and context.references.usable.all():
         return False
+    yield Enter(State.CHECKING)
+    yield from reader.approach()
     # Unequal steps of both signs, so that two swapped coils cannot pass for each other. Those of
     # one term all push it the same way, or they could cancel.
     polarity = np.sign((field.model.terms_per_amp * own).sum(axis=0))
     ways = (-1) ** np.arange(len(own)) * polarity[own.argmax(axis=1)]
-    steps = _steps(context) * np.geomspace(1, 0.4, len(polarity)) * polarity * (ways @ own)
-    times, currents, readings = yield from _probe(context, State.CHECKING, [steps])
-    if not steps.all() or np.abs(np.ptp(currents, axis=0) / steps).min() < 0.5:
-        return False  # a coil too slow to take its step has shown nothing
-    if (readings.any(axis=0) != (calibration.matrix.any(axis=1) & context.references.usable)).any():
-        return False  # a reference has been mended since, or has come and gone just now
-    # Coils slew at their own rates, so each term gets the time course that it really had.
-    lag, made = calibration.reading_lag_s, currents @ field.model.terms_per_amp.T
-    surprise = field.terms_in(readings.T).T - lagged(times, made, lag)
-    for term in range(len(own)):
-        wrong_by, _ = fit_response(times, made[:, [term]] / NANO, surprise[:, [term]] / NANO, [lag])
-        if not abs(wrong_by.item()) < _CHECK_TOLERANCE:
-            return False
-    return True
+    steps = _steps(reader) * np.geomspace(1, 0.4, len(polarity)) * polarity * (ways @ own)
+    failures = 0
+    for _ in range(_TRIES):
+        step = yield from reader.probe(steps, reader.dwell)
+        seen = _response(reader, step)
+        working = calibration.matrix.any(axis=1) & context.references.usable
+        if not steps.all() or (step.tesla.any(axis=1) != working).any():
+            return False  # a reference has been mended since, or has come and gone just now
+        made = field.model.terms_per_amp @ step.step
+        wrong_by = np.abs(field.terms_in(seen.tesla) / made - 1).max()
+        doubt = (
+            seen.misfit * np.abs(seen.tesla).max() / np.abs(field.model.matrix @ step.step).max()
+        )
+        if doubt > MOST_MISFIT and reader.finds_top_speed(step):
+            continue
+        if wrong_by < _CHECK_TOLERANCE and doubt < _FAIR:
+            return True
+        # A small error may be a disturbance that the fit has swallowed, so it must come twice.
+        failures += (doubt < MOST_MISFIT) * (1 + (wrong_by > 2 * _CHECK_TOLERANCE))
+        if failures > 1:
+            break
+    return False
 
 
 def require_distinct(context: Context, matrix: Array, mend: str) -> None:
@@ -88,33 +173,8 @@ def require_distinct(context: Context, matrix: Array, mend: str) -> None:
         raise NullingFailed(f"The references cannot {what}. {mend}")
 
 
-def _steps(context: Context) -> Array:
+def _steps(reader: Reader) -> Array:
     """Currents that should move the most affected reference by `probe_nT`."""
-    steps = context.rig.nulling.probe_nT * NANO / np.abs(context.field.expected).max(axis=0)
-    return np.minimum(steps, context.gate.limits / 2)
-
-
-def _probe(
-    context: Context, state: State, steps: Sequence[Array] | Array
-) -> Procedure[tuple[Array, Array, Array]]:
-    """Add each of `steps` to the currents, then take it away. Returns what `fit_response` takes."""
-    yield Enter(state)
-    start, seconds = context.gate.currents, _LAGS_PER_STEP * context.lag
-    yield from context.await_zeroing()
-    yield from context.wait(2 * context.lag)
-    yield from context.next_reading()
-    schedule = [sign * step for step in steps for sign in (1, -1)]
-    times, currents, readings = [], [], []
-    usable = context.references.usable.copy()
-    for index, step in enumerate(schedule):
-        yield Drive(start + step)
-        end = context.now() + seconds
-        while context.now() < end:
-            reading, flowing = yield from context.next_reading()
-            times.append(context.now())
-            currents.append(flowing - start)
-            readings.append(reading)
-            usable &= context.references.usable
-            yield Progress((index + 1 - max(end - context.now(), 0) / seconds) / len(schedule))
-    yield Drive(start)
-    return np.array(times), np.array(currents), np.array(readings) * usable
+    sizes = np.abs(reader.matrix).max(axis=0)
+    steps = reader.context.rig.nulling.probe_nT * NANO / np.where(sizes > 0, sizes, np.inf)
+    return np.minimum(steps, reader.context.gate.limits / 2)

@@ -3,51 +3,105 @@
 import numpy as np
 
 from opmctl.aliases import Array
-from opmctl.messages.events import CalibrationStale
+from opmctl.messages.events import CalibrationStale, Notice
 from opmctl.messages.sensors import SensorAction
 from opmctl.messages.states import State
+from opmctl.nulling.calibration import Calibration
 from opmctl.nulling.estimate.references import RECENT_S
-from opmctl.nulling.procedures.base import Adopt, Context, Enter, Procedure
+from opmctl.nulling.procedures.base import Adopt, Context, Enter, Procedure, shown_as
 from opmctl.nulling.procedures.by_hand import null_by_hand, zero_by_hand
-from opmctl.nulling.procedures.coarse import null_coarsely
-from opmctl.nulling.procedures.measure import measure, require_distinct, still_holds
-from opmctl.nulling.procedures.verify import NOT_FOLLOWING, verify_references
-from opmctl.nulling.procedures.zero import finish_zeroing, warm_up, zero
+from opmctl.nulling.procedures.coarse import note_nulled, null_coarsely
+from opmctl.nulling.procedures.follow import trim, while_following
+from opmctl.nulling.procedures.measure import MOST_MISFIT, measure, require_distinct, still_holds
+from opmctl.nulling.procedures.readings import Reader
+from opmctl.nulling.procedures.recover import FURTHEST, find_field, null_and_zero
+from opmctl.nulling.procedures.verify import verify_references
+from opmctl.nulling.procedures.zero import calibrate, warm_up, zero
 from opmctl.units import NANO
 
 _WORTH_ZEROING = 0.2 * NANO
 _SEEN_S = RECENT_S + 0.2  # from a move until the references' recent mean has all of it
+_ASTRAY = 0.7 * NANO  # too little of a reference's range is left to try the coils in
+# A field in the cell during calibration leaves a sensor's gain too high: by 1 % and 20 % at these.
+_SPOILS_SCALP, _SPOILS_REFERENCES = 1.3 * NANO, 6 * NANO
+_TRIES = 6
 
 
 def null(context: Context, recalibrate: bool) -> Procedure[bool]:
     """Returns whether the room is nulled, which a coil at its limit may prevent."""
-    references = context.references
-    require_distinct(context, context.field.expected, "Move or add references, or remove a coil.")
-    references.bar(NOT_FOLLOWING, [])
+    references, field, everyone = context.references, context.field, context.sensors.everyone
+    require_distinct(context, field.expected, "Move or add references, or remove a coil.")
+    references.note_trial(*np.zeros((2, len(references.names)), dtype=bool))
     yield from warm_up(context)
     if references.by_hand and not (yield from _signal_shows_room(context)):
         told = yield from null_by_hand(context)
         yield from context.wait(_SEEN_S)
         return (yield from zero(context)) and told
 
-    context.begin_zeroing(context.sensors.everyone)
-    calibration = None if recalibrate else context.field.calibration
-    if calibration and not (yield from still_holds(context, calibration)):
-        context.journal.note(CalibrationStale())
-        calibration = None
-    yield Adopt(calibration)
-    if calibration is None:
-        calibration = yield from measure(context)
-        yield Adopt(calibration, store=True)
-    yield from null_coarsely(context, calibration.reading_lag_s)
+    context.begin_zeroing(everyone)
+    reader, flowing = Reader(context), context.gate.currents
+    calibration = yield from _calibration(reader, None if recalibrate else field.calibration)
+    assert reader.lags and reader.last
+    room = reader.last.response(reader.lags).room
+    before = field.terms_in(room - calibration.matrix @ flowing) - field.set_point
     if references.by_hand:
+        note_nulled(context, before, (yield from null_coarsely(reader)))
+        yield from verify_references(context, calibration, store=False)
         yield from context.wait(_SEEN_S)
         return (yield from zero(context))
-    # The sensors have followed the field all along, so they need little more time.
-    near = yield from finish_zeroing(context, lags=3)
-    yield from verify_references(context, calibration)
+    left, near = yield from null_and_zero(reader, everyone)
+    note_nulled(context, before, left)
+    yield from calibrate(context, everyone)
+    yield from _verify(context, calibration)
     yield from zero_by_hand(context)
     return near
+
+
+def _calibration(reader: Reader, stored: Calibration | None) -> Procedure[Calibration]:
+    journal = reader.context.journal
+    if stored and (yield from still_holds(reader, stored)):
+        yield Adopt(stored)
+        return stored
+    if stored:
+        journal.note(CalibrationStale())
+    yield Adopt(None)
+    calibration = yield from measure(reader)
+    if not (sound := _is_sound(calibration)):
+        journal.note(
+            Notice(
+                f"The room did not keep still, and the coils are known only to within "
+                f"{calibration.misfit:.0%}. That serves for now, but is not stored."
+            )
+        )
+    yield Adopt(calibration, store=sound)
+    return calibration
+
+
+def _is_sound(calibration: Calibration) -> bool:
+    return (calibration.misfit or 0) <= MOST_MISFIT
+
+
+def _verify(context: Context, calibration: Calibration) -> Procedure[None]:
+    """The room may move while the sensors calibrate or are tried. What it spoils is redone."""
+    references, field, gate = context.references, context.field, context.gate
+    worst, just_calibrated = 0.0, True
+    for _ in range(_TRIES):
+        yield None
+        if field.lost or references.shared(references.analogue) > _ASTRAY:
+            start = gate.currents
+            yield from shown_as(State.NULLING, find_field(context, FURTHEST))
+            moved = field.size(field.model.terms_per_amp @ (gate.currents - start))
+            worst = max(worst, moved * just_calibrated)
+            if just_calibrated and moved > _SPOILS_REFERENCES:
+                yield from calibrate(context, references.sensors)
+                continue
+        just_calibrated = False
+        if (yield from verify_references(context, calibration, _is_sound(calibration))):
+            break
+    if worst > _SPOILS_SCALP and field.dynamics:
+        scalp = [index for index in context.sensors.everyone if index not in references.sensors]
+        yield from trim(context)
+        yield from while_following(context, calibrate(context, scalp))
 
 
 def shift(context: Context, currents: Array) -> Procedure[bool]:
@@ -84,5 +138,5 @@ def _signal_shows_room(context: Context) -> Procedure[bool]:
     if not context.references.wide_range:
         return False
     yield Enter(State.MEASURING if context.field.calibration is None else State.CHECKING)
-    reading, _ = yield from context.next_reading()
-    return bool(context.gate.currents.any()) or not context.field.is_near(reading)
+    reading = yield from Reader(context).next()
+    return bool(context.gate.currents.any()) or not context.field.is_near(reading.tesla)

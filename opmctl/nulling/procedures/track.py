@@ -1,87 +1,146 @@
-"""Following the room's drift on the references' own signal."""
+"""Tracking, and what is done when it seems to go wrong: hold the coils, look, and try them."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from opmctl.aliases import Array
-from opmctl.messages.status import AlarmName, Gains
+from opmctl.messages.events import Notice
+from opmctl.messages.states import State
+from opmctl.messages.status import AlarmName
 from opmctl.nulling.control.allocation import Allocator
-from opmctl.nulling.control.guard import Guard
-from opmctl.nulling.control.pid import TermPids
-from opmctl.nulling.procedures.base import AfterWrite, Context, Drive, Enter, Procedure, listed
+from opmctl.nulling.control.gains import peak, suited
+from opmctl.nulling.control.good_currents import GoodCurrents
+from opmctl.nulling.control.guard import Sign, Trouble
+from opmctl.nulling.procedures.base import Context, Enter, Procedure, listed
+from opmctl.nulling.procedures.follow import Follower, trim
+from opmctl.nulling.procedures.recover import recover
+from opmctl.nulling.procedures.verify import verify_coils
 from opmctl.rig.coils import controlled_terms
 from opmctl.units import NANO
 
-_FADE_S = 0.2
-_SETTLE_S = 4 * _FADE_S
-_PAUSE_S = 0.5
-_AT_LIMIT = 0.99
+_LOOK_S = 0.3  # long enough for a flat reference to show
 _SECOND_CHANCE_S = 10.0
+_MOST_LEEWAY = 2.5
+_LOWER_THEM = 'Lower the gains, or run "opmctl null start --recalibrate".'
 
 
-def track(context: Context, gains: Gains, flowing: Callable[[], Array]) -> Procedure[None]:
-    """Runs until it is replaced, or until it proves unstable and leaves the last good currents.
-
-    `flowing` gives the currents, less any test signal. A slammed door can look like instability
-    once, so only a second time counts.
-    """
-    forgiven_at = -np.inf
-    while True:
-        while not context.field.known:
-            yield None
-        guard = _new_guard(context)
-        trouble = yield from _follow(context, gains, flowing, guard, forgiven_at)
-        yield Enter(None)
-        yield from context.reach(guard.last_good)
-        if trouble and context.now() < forgiven_at:
-            mend = 'Lower the gains, or run "opmctl null start --recalibrate".'
-            context.journal.alarm(AlarmName.UNSTABLE, f"{trouble} The coils are held. {mend}")
-            return
-        if trouble:
-            context.journal.alarm(AlarmName.UNSTABLE, f"{trouble} Trying once more.")
-            forgiven_at = context.now() + _SECOND_CHANCE_S
-            yield from context.wait(_PAUSE_S)
-
-
-def _new_guard(context: Context) -> Guard:
-    # It has to act while the references can still see.
-    field = min(context.rig.nulling.runaway_nT * NANO, 0.7 * context.references.limits.min())
-    model = context.field.model
-    runaway = field / np.abs(model.patterns).max(axis=0)
-    return Guard(context.gate.currents, model.terms_per_amp, runaway, context.period)
-
-
-def _follow(
-    context: Context, gains: Gains, flowing: Callable[[], Array], guard: Guard, forgiven_at: float
-) -> Procedure[str | None]:
-    """Returns what went wrong, or None if too few references were left."""
-    field, gate, journal = context.field, context.gate, context.journal
-    fade = np.exp(-context.period / _FADE_S)
-    # What built up before tracking began is taken out gently, not in the first block.
-    excused = field.error()
-    pids = TermPids(gains.kp, gains.ki_per_s, gains.kd_s, np.zeros_like(excused))
-    allocator, near_limits = Allocator(field.model, gate.limits), _AT_LIMIT * gate.limits
-    settled_at = context.now() + _SETTLE_S
-    while field.known:
-        error = field.error() - excused
-        allocation = allocator.allocate(flowing(), pids.step(error, context.period))
-        yield Drive(allocation.currents)
-        yield AfterWrite()
-        if context.now() >= settled_at:
+def track(context: Context, wanted: Callable[[], bool]) -> Procedure[None]:
+    """Runs until it is replaced or no longer `wanted`, or until it has to leave an alarm."""
+    field, journal = context.field, context.journal
+    journal.clear(AlarmName.UNSTABLE)
+    follower, blamed_at, troubled_at = Follower(context), -np.inf, -np.inf
+    while wanted():
+        if field.lost or context.references.zeroing:
+            if not (yield from recover(context)):
+                return
+            yield Enter(State.SETTLING)
+            follower.good = GoodCurrents(context.gate.currents, context.now())
+            continue
+        if not field.steerable:
             yield Enter(None)
-        # The error in a term whose coils are at their limits is no sign of instability. But a wild
-        # loop asks for the limits too, and turns back before it gets there.
-        arrived = (np.abs(gate.currents) > near_limits)[allocation.limited].all()
-        unserved = allocation.unserved & arrived
-        if found := guard.check(error * ~unserved, gate.currents):
-            terms = controlled_terms(context.rig)
-            return f"Tracking was {found[0]} on {listed([terms[i] for i in found[1]])}."
-        if unserved.any() and AlarmName.COIL_LIMIT not in journal.alarms:
-            names = context.coil_names(np.flatnonzero(allocation.limited))
-            journal.alarm(AlarmName.COIL_LIMIT, f"Coil {names} reached its limit while tracking.")
-        if context.now() > forgiven_at:
-            journal.clear(AlarmName.UNSTABLE)
-        excused = excused * fade
+            yield None
+            continue
+        if problem := _unsuited_gains(context):
+            return journal.alarm(AlarmName.UNSTABLE, problem)
+
+        trouble = yield from follower.follow(context.settings.quiet_nT * NANO)
+        now, steered = context.now(), field.steered
+        again, troubled_at = now < troubled_at + _SECOND_CHANCE_S, now
+        if trouble.sign == Sign.BLIND:
+            troubled_at = -np.inf
+            yield from _go_blind(context, follower)
+        elif (yield from _loop_may_be_at_fault(context, follower, trouble, again)):
+            assert field.calibration
+            usable = context.references.usable
+            problem = yield from verify_coils(context, field.calibration)
+            yield Enter(State.SETTLING)
+            what = _describe(context, trouble)
+            if problem:
+                mend = 'The coils are held. Check its leads, then run "opmctl null start".'
+                return journal.alarm(AlarmName.UNSTABLE, f"{what} {problem} {mend}")
+            if field.lost or (usable & ~context.references.usable).any():
+                pass  # that explains it
+            elif trouble.sign == Sign.DISPUTED:
+                follower.leeway = min(1.5 * follower.leeway, _MOST_LEEWAY)
+                journal.note(Notice(f"{what} They and the coils were tried, and answer."))
+            elif now < blamed_at + _SECOND_CHANCE_S:
+                return journal.alarm(
+                    AlarmName.UNSTABLE, f"{what} The coils are held. {_LOWER_THEM}"
+                )
+            else:
+                blamed_at = now
+                journal.note(Notice(f"{what} The coils answer, so it goes on."))
+        if trouble.sign == Sign.BLIND or (steered & ~field.steered).any():
+            yield from _restore_held_terms(context, follower, now - trouble.began_s)
+    yield from trim(context)
+
+
+def _unsuited_gains(context: Context) -> str | None:
+    dynamics = context.field.dynamics
+    assert dynamics
+    if np.isfinite(peak(dynamics, context.settings.gains)):
+        return None
+    better = suited(dynamics)
+    return (
+        "Tracking would be oscillating with these gains. The coils are held. Lower the gains: "
+        f"kp = {better.kp:g} and ki_per_s = {better.ki_per_s:g} suit the coils as measured."
+    )
+
+
+def _go_blind(context: Context, follower: Follower) -> Procedure[None]:
+    """If it is the room that has moved, the loop was on the right way, and is not turned back."""
+    references, field = context.references, context.field
+    patience = context.now() + 0.1  # for the scalp sensors to feel it too
+    while references.clipped.any() and not field.steerable and context.now() < patience:
+        if field.lost:
+            return
         yield None
-    return None
+    if not field.steerable and field.can_steer(references.trusted & ~references.clipped):
+        references.end_probation()  # it only touched the end of their range
+        yield None
+    if not field.steerable:
+        yield from context.reach(follower.good.last)
+
+
+def _loop_may_be_at_fault(
+    context: Context, follower: Follower, trouble: Trouble, again: bool
+) -> Procedure[bool]:
+    """Go back to the last good currents and look. What the loop did stops; the room goes on."""
+    field, references = context.field, context.references
+    usable = references.usable
+    yield from context.reach(follower.good.last)
+    yield from context.let_arrive()
+    if field.lost:
+        return False
+    signals = yield from context.signals(_LOOK_S)
+    if not field.steerable or (usable & ~references.usable).any():
+        return False
+    if trouble.sign == Sign.DISPUTED:
+        return True
+    errors = field.terms_in(signals.T).T / follower.runaway
+    if trouble.sign == Sign.DIVERGING:
+        return again or bool(np.abs(field.error() / follower.runaway).max() < 0.5)
+    if np.ptp(errors, axis=0).max() / 2 < follower.peak / 4:
+        return True
+    follower.swing = 1.3 * max(follower.peak, follower.swing)
+    return False
+
+
+def _restore_held_terms(context: Context, follower: Follower, before: float) -> Procedure[None]:
+    """A reference that was failing may have led them astray, and nothing can correct them now."""
+    field, gate = context.field, context.gate
+    if field.steerable and not field.sufficient and not context.references.clipped.any():
+        change = field.model.terms_per_amp @ (follower.good.before(before) - gate.currents)
+        allocator = Allocator(field.model, gate.limits)
+        yield from context.reach(
+            allocator.allocate(gate.currents, change * ~field.steered).currents
+        )
+        yield from context.let_arrive()
+        follower.good = GoodCurrents(gate.currents, context.now())
+
+
+def _describe(context: Context, trouble: Trouble) -> str:
+    if trouble.sign == Sign.DISPUTED:
+        return "The references were in doubt."
+    terms = controlled_terms(context.rig)
+    return f"Tracking was {trouble.sign} on {listed([terms[index] for index in trouble.terms])}."

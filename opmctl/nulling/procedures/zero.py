@@ -1,6 +1,7 @@
 """Starting the sensors; and zeroing and calibrating them, once the field is as it will stay."""
 
 from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from opmctl.nulling.procedures.base import Context, Enter, NullingFailed, Proced
 from opmctl.nulling.procedures.by_hand import zero_by_hand
 from opmctl.units import NANO
 
-_WINDOW = 4  # readings, about half a second
-_STEADY = 0.1 * NANO  # from one window to the next
+_WINDOW = 8  # readings, about a second
+_GENTLE, _STRAIGHT = 0.3 * NANO, 0.05 * NANO  # a second, and rms
 _PATIENCE_S = 5.0
+_LONGEST_S = 15.0
 _CALIBRATION_TIMEOUT_S = 240.0  # a driver gives up on one sensor long before this
 
 
@@ -38,46 +40,66 @@ def zero(context: Context) -> Procedure[bool]:
     sensors, near = context.sensors, True
     if len(sensors.named(SensorState.MANUAL)) < len(sensors.everyone):
         context.begin_zeroing(sensors.everyone)
-        near = yield from finish_zeroing(context, lags=10)
+        near = stop_zeroing(context, (yield from let_zero(context, lags=10)))
+        yield from calibrate(context, sensors.everyone)
     return (yield from zero_by_hand(context)) and near
 
 
-def finish_zeroing(context: Context, lags: float) -> Procedure[bool]:
-    """Give sensors that are zeroing at least `lags` more of their lag, then calibrate them.
+def let_zero(context: Context, lags: float, limit: float = np.inf) -> Procedure[Array | None]:
+    """Give sensors that are zeroing at least `lags` more of their lag.
 
-    Returns False if the references were among them, and do not show the room nulled.
+    Returns the field that the references then cancel, if they report one. It gives up as soon as
+    that has moved by more than `limit`.
     """
     yield Enter(State.ZEROING)
     references = context.references
     yield from context.await_zeroing()
-    start, seconds = context.now(), lags * context.lag
-    readings: deque[Array] = deque(maxlen=2 * _WINDOW)
+    start, seconds, first = context.now(), lags * context.lag, references.field
+    patience = _PATIENCE_S if context.rig.coils else 0.0
+    readings: deque[tuple[float, Array]] = deque(maxlen=_WINDOW)
     # Only the references can show steadiness: a worn sensor's field follows the head.
-    while (elapsed := context.now() - start) < seconds + _PATIENCE_S * (not _steady(readings)):
+    steady = references.by_hand
+    while (elapsed := context.now() - start) < seconds + patience * (not steady):
         yield Progress(min(elapsed / seconds, 1.0))
         yield None
-        if references.new_reading is not None:
-            readings.append(references.new_reading)
-    context.sensors.ask(SensorAction.STOP_ZEROING)
-    near = True
-    if context.rig.coils and not references.by_hand:
-        field = np.mean(list(readings)[-_WINDOW:] or [np.zeros(len(references.names))], axis=0)
-        near = bool(readings) and context.field.is_near(field)
-        references.end_zeroing(context.field.reachable(field))
+        if (reading := references.new_reading) is not None:
+            if first is not None and np.abs((reading - first) * references.usable).max() > limit:
+                return None
+            readings.append((context.now(), reading))
+            steady = _trend(readings, context.now())[1] and len(readings) == _WINDOW
+        if patience and context.sensors.convergence.under_way and elapsed < _LONGEST_S:
+            seconds = max(seconds, elapsed + 0.2)
+    return _trend(readings, context.now())[0] if readings else None
 
+
+def stop_zeroing(context: Context, field: Array | None) -> bool:
+    """Returns False if the references were among them, and do not show the room nulled."""
+    references = context.references
+    context.sensors.ask(SensorAction.STOP_ZEROING)
+    if not context.rig.coils or references.by_hand:
+        return True
+    near = context.field.is_near(field)
+    field = np.zeros(len(references.names)) if field is None else field
+    references.end_zeroing(context.field.reachable(field))
+    return near
+
+
+def calibrate(context: Context, sensors: Sequence[int]) -> Procedure[None]:
     yield Enter(State.CALIBRATING)
-    context.sensors.ask(SensorAction.CALIBRATE)
+    context.sensors.ask(SensorAction.CALIBRATE, sensors)
     deadline = context.now() + _CALIBRATION_TIMEOUT_S
     yield None
     while names := context.sensors.named(SensorState.CALIBRATING):
         if context.now() > deadline:
             raise NullingFailed(f"{', '.join(names)} did not finish calibrating.")
         yield None
-    return near
 
 
-def _steady(readings: deque[Array]) -> bool:
-    if len(readings) < 2 * _WINDOW:
-        return True
-    earlier, later = np.reshape(readings, (2, _WINDOW, -1)).mean(axis=1)
-    return bool(np.abs(later - earlier).max(initial=0) < _STEADY)
+def _trend(readings: deque[tuple[float, Array]], now: float) -> tuple[Array, bool]:
+    """What they come to by `now`, and whether they keep to a gentle, straight line."""
+    times, values = (np.array(column) for column in zip(*readings, strict=True))
+    values = values * values.all(axis=0)  # a reference that came or went is left out
+    design = np.column_stack([np.ones(len(times)), (times - now) * (len(times) == _WINDOW)])
+    fit = np.linalg.lstsq(design, values)[0]
+    misfit = (values - design @ fit).std(axis=0).max()
+    return fit[0], bool(np.abs(fit[1]).max() < _GENTLE and misfit < _STRAIGHT)

@@ -1,0 +1,138 @@
+"""The loop itself: each block, from the references' error to the next currents."""
+
+from typing import cast
+
+import numpy as np
+
+from opmctl.aliases import Array, Mask
+from opmctl.messages.events import CoilsMoved
+from opmctl.messages.status import AlarmName
+from opmctl.nulling.control.allocation import Allocator
+from opmctl.nulling.control.cross_check import CrossCheck
+from opmctl.nulling.control.good_currents import GoodCurrents
+from opmctl.nulling.control.guard import Guard, Sign, Trouble
+from opmctl.nulling.control.pace import MOVE_S, Pace
+from opmctl.nulling.control.pid import TermPids
+from opmctl.nulling.procedures.base import AfterWrite, Context, Drive, Enter, Procedure, Result
+from opmctl.units import MILLI, NANO
+
+_SETTLE_S = MOVE_S + 0.2
+_AT_LIMIT = 0.99
+_FURTHEST = 20 * NANO  # with no good spell on the way: more than any door
+# While the error is this small a share of the runaway distance, it is checked only so often.
+_SMALL, _CHECK_EVERY_S = 0.1, 0.02
+
+
+class Follower:
+    """Keeps what it has learnt of the room from one spell of following to the next."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self.good = GoodCurrents(context.gate.currents, context.now())
+        self.swing, self.leeway = 0.2, 1.0  # see `Guard` and `CrossCheck`
+        self.peak = 0.0
+        # It has to act while the references can still see.
+        field = min(context.rig.nulling.runaway_nT * NANO, 0.7 * context.references.limits.min())
+        self.runaway = field / np.abs(context.field.model.patterns).max(axis=0)
+
+    def follow(self, quiet: float) -> Procedure[Trouble]:
+        """Until something seems wrong. With `quiet`, the coils keep still for a smaller error."""
+        context, gains = self._context, self._context.settings.gains
+        field, gate, dynamics = context.field, context.gate, context.field.dynamics
+        assert dynamics
+        made, steered = field.model.terms_per_amp, field.steered
+        allocator, pace = (
+            Allocator(field.model, gate.limits),
+            Pace(quiet, field.model.weights, field.error()),
+        )
+        self._guard = Guard(dynamics, made @ gate.currents / self.runaway, self.swing)
+        self._cross = CrossCheck(field, field.witnesses, dynamics, gate.currents, self.leeway)
+        self._checked_at = began = context.now()
+        pids, still = None, None  # the latter is when the coils last kept still, and where
+        while field.steerable and (field.steered >= steered).all():
+            # A late loop does not earn a larger step.
+            steered, seconds = field.steered, min(context.interval(), dynamics.interval)
+            flowing, unserved = context.flowing(), np.zeros_like(steered)
+            error = pace.step(field.error(), made @ flowing, context.interval())
+            if error is None:
+                if pids and still:
+                    self._note_move(*still)
+                pids, still = None, (context.now(), flowing)
+            else:
+                pids = pids or TermPids(gains.kp, gains.ki_per_s, gains.kd_s, error)
+                allocation = allocator.allocate(flowing, pids.step(error, seconds))
+                yield Drive(allocation.currents)
+            yield AfterWrite()
+            context.settings.note_step(error is not None and still is not None, seconds)
+            if began and context.now() >= began + _SETTLE_S:
+                began = 0.0
+                yield Enter(None)
+            if error is not None and allocation.limited.any():
+                unserved = allocation.unserved & self._at_limits(
+                    allocation.limited, allocation.unserved
+                )
+            if trouble := self._check((field.error() if error is None else error) * ~unserved):
+                return trouble
+            yield None
+        return Trouble(Sign.BLIND)
+
+    def _at_limits(self, limited: Mask, unserved: Mask) -> bool:
+        """A wild loop asks for the limits too, but turns back before it gets there."""
+        context = self._context
+        arrived = bool(
+            (np.abs(context.gate.currents) > _AT_LIMIT * context.gate.limits)[limited].all()
+        )
+        if arrived and unserved.any() and AlarmName.COIL_LIMIT not in context.journal.alarms:
+            message = f"Coil {context.coil_names(np.flatnonzero(limited))} reached its limit"
+            context.journal.alarm(AlarmName.COIL_LIMIT, f"{message} while tracking.")
+        return arrived
+
+    def _check(self, error: Array) -> Trouble | None:
+        context, error = self._context, error / self.runaway
+        seconds = context.now() - self._checked_at
+        if seconds < _CHECK_EVERY_S and np.abs(error).max() < _SMALL:
+            return None
+        self._checked_at, currents = context.now(), context.gate.currents
+        field, made = context.field, context.field.model.terms_per_amp
+        now, good = made @ currents, made @ self.good.last
+        trouble = self._guard.check(error, now / self.runaway, good / self.runaway, seconds)
+        self.peak, trouble = self._guard.peak, trouble or self._cross.check(currents, seconds)
+        if not trouble and (field.references.doubted or field.size(now - good) > _FURTHEST):
+            return Trouble(Sign.DISPUTED)
+        if not trouble:
+            self.good.note(currents, error, context.now())
+        return trouble
+
+    def _note_move(self, since: float, before: Array) -> None:
+        context = self._context
+        change = context.flowing() - before
+        size = context.field.size(context.field.model.terms_per_amp @ change)
+        context.journal.note(
+            CoilsMoved(
+                round((context.now() - since) * context.sfreq),
+                round(size / NANO, 4),
+                (change / MILLI).round(6).tolist(),
+            )
+        )
+
+
+def while_following(context: Context, procedure: Procedure[Result]) -> Procedure[Result]:
+    """Keep the field at its set-point meanwhile, for as long as nothing seems wrong."""
+    following = Follower(context).follow(quiet=0.0) if context.field.steerable else iter(())
+    while True:
+        try:
+            request = next(procedure)
+        except StopIteration as end:
+            return cast(Result, end.value)
+        if request is None:
+            for own in iter(lambda: next(following, None), None):
+                if isinstance(own, Drive):
+                    yield own
+        yield request
+
+
+def trim(context: Context) -> Procedure[None]:
+    """Take out what has built up, before the coils are held."""
+    field = context.field
+    if field.dynamics and field.steerable and field.excess(field.error()) > 2:
+        yield from while_following(context, context.wait(_SETTLE_S + 5 * field.dynamics.delay))
