@@ -27,7 +27,7 @@ from opmctl.nulling.control.allocation import Allocator
 from opmctl.nulling.control.gate import Gate
 from opmctl.nulling.control.settings import TrackSettings
 from opmctl.nulling.estimate.dynamics import Dynamics
-from opmctl.nulling.estimate.field import FieldEstimate
+from opmctl.nulling.estimate.field import NEAR, FieldEstimate
 from opmctl.nulling.estimate.references import References
 from opmctl.nulling.estimate.sensors import SensorArray
 from opmctl.nulling.estimate.witnesses import Witnesses
@@ -163,11 +163,12 @@ class Controller:
     def status(self) -> ControllerStatus:
         known = self._connected and self._field.known
         nulled = known and self._state in NULLED and self.references.watched
+        error = self._field.error() if known else None
         return ControllerStatus(
             self.situation,
-            nulled and self._field.is_near(self.references.field),
+            nulled and error is not None and self._field.size(error) < NEAR,
             self._progress,
-            self._field.error() if known else None,
+            error,
             self._connected and scalp_is_blinded(self._context, self._state),
             self.sensors.states,
             self._prompt,

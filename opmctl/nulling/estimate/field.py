@@ -1,5 +1,7 @@
 """How much of each controlled term is left, by the references that can be believed."""
 
+import math
+
 import numpy as np
 
 from opmctl.aliases import Array, Mask
@@ -99,7 +101,7 @@ class FieldEstimate:
     def size(self, terms: Array) -> float:
         """As an rms over the head."""
         weighted = terms * self.model.weights
-        return float(np.sqrt(weighted @ weighted))
+        return math.sqrt(weighted @ weighted)
 
     def excess(self, error: Array) -> float:
         """The worst term, in tolerances."""

@@ -51,6 +51,8 @@ class Witnesses:
 
     def observe(self, tesla: Array, seconds: float, calm: bool) -> None:
         """`tesla` has a row for every sensor channel. `calm` is what the references say."""
+        if not len(self.rows):
+            return
         mean = tesla[self.rows].sum(axis=1) / tesla.shape[1]
         self.latest = np.where(np.isfinite(mean), mean, 0.0)
         self.signal = self.signal + (self.latest - self.signal) * min(seconds / _SMOOTHING_S, 1)

@@ -4,10 +4,10 @@ from typing import cast
 
 import numpy as np
 
-from opmctl.aliases import Array, Mask
+from opmctl.aliases import Array
 from opmctl.messages.events import CoilsMoved
 from opmctl.messages.status import AlarmName
-from opmctl.nulling.control.allocation import Allocator
+from opmctl.nulling.control.allocation import Allocation, Allocator
 from opmctl.nulling.control.cross_check import CrossCheck
 from opmctl.nulling.control.good_currents import GoodCurrents
 from opmctl.nulling.control.guard import Guard, Sign, Trouble
@@ -37,54 +37,59 @@ class Follower:
 
     def follow(self, quiet: float) -> Procedure[Trouble]:
         """Until something seems wrong. With `quiet`, the coils keep still for a smaller error."""
-        context, gains = self._context, self._context.settings.gains
-        field, gate, dynamics = context.field, context.gate, context.field.dynamics
+        context = self._context
+        field, currents, dynamics = context.field, context.gate.currents, context.field.dynamics
         assert dynamics
-        made, steered = field.model.terms_per_amp, field.steered
-        allocator, pace = (
-            Allocator(field.model, gate.limits),
-            Pace(quiet, field.model.weights, field.error()),
-        )
-        self._guard = Guard(dynamics, made @ gate.currents / self.runaway, self.swing)
-        self._cross = CrossCheck(field, field.witnesses, dynamics, gate.currents, self.leeway)
-        self._checked_at = began = context.now()
-        pids, still = None, None  # the latter is when the coils last kept still, and where
+        made = field.model.terms_per_amp @ currents
+        self._guard = Guard(dynamics, made / self.runaway, self.swing)
+        self._cross = CrossCheck(field, field.witnesses, dynamics, currents, self.leeway)
+        self._checked_at = context.now()
+        self._still: tuple[float, Array] | None = None  # when the coils last kept still, and where
+        try:
+            return (yield from self._steer(quiet, dynamics.interval))
+        finally:
+            self._note_move()  # one that was cut short
+
+    def _steer(self, quiet: float, interval: float) -> Procedure[Trouble]:
+        context, gains = self._context, self._context.settings.gains
+        field, steered = context.field, context.field.steered
+        allocator = Allocator(field.model, context.gate.limits)
+        pace, pids = Pace(quiet, field.model.weights, field.error()), None
+        settled_at = context.now() + _SETTLE_S
         while field.steerable and (field.steered >= steered).all():
-            # A late loop does not earn a larger step.
-            steered, seconds = field.steered, min(context.interval(), dynamics.interval)
-            flowing, unserved = context.flowing(), np.zeros_like(steered)
-            error = pace.step(field.error(), made @ flowing, context.interval())
-            if error is None:
-                if pids and still:
-                    self._note_move(*still)
-                pids, still = None, (context.now(), flowing)
+            steered, flowing, error = field.steered, context.flowing(), field.error()
+            seconds = min(context.interval(), interval)  # a late loop earns no larger step
+            acted = pace.step(error, field.model.terms_per_amp @ flowing, context.interval())
+            if acted is None:
+                self._note_move()
+                pids, self._still = None, (context.now(), flowing)
+                yield AfterWrite()
             else:
-                pids = pids or TermPids(gains.kp, gains.ki_per_s, gains.kd_s, error)
-                allocation = allocator.allocate(flowing, pids.step(error, seconds))
+                pids = pids or TermPids(gains.kp, gains.ki_per_s, gains.kd_s, acted)
+                allocation = allocator.allocate(flowing, pids.step(acted, seconds))
                 yield Drive(allocation.currents)
-            yield AfterWrite()
-            context.settings.note_step(error is not None and still is not None, seconds)
-            if began and context.now() >= began + _SETTLE_S:
-                began = 0.0
+                yield AfterWrite()
+                # The error in a term whose coils are at their limits is no sign of trouble.
+                stuck = allocation.limited.any() and self._at_limits(allocation)
+                error = acted * ~allocation.unserved if stuck else acted
+            context.settings.note_step(bool(pids and self._still), seconds)
+            if context.now() >= settled_at:
+                settled_at = np.inf
                 yield Enter(None)
-            if error is not None and allocation.limited.any():
-                unserved = allocation.unserved & self._at_limits(
-                    allocation.limited, allocation.unserved
-                )
-            if trouble := self._check((field.error() if error is None else error) * ~unserved):
+            if trouble := self._check(error):
                 return trouble
             yield None
         return Trouble(Sign.BLIND)
 
-    def _at_limits(self, limited: Mask, unserved: Mask) -> bool:
+    def _at_limits(self, allocation: Allocation) -> bool:
         """A wild loop asks for the limits too, but turns back before it gets there."""
-        context = self._context
-        arrived = bool(
-            (np.abs(context.gate.currents) > _AT_LIMIT * context.gate.limits)[limited].all()
-        )
-        if arrived and unserved.any() and AlarmName.COIL_LIMIT not in context.journal.alarms:
-            message = f"Coil {context.coil_names(np.flatnonzero(limited))} reached its limit"
-            context.journal.alarm(AlarmName.COIL_LIMIT, f"{message} while tracking.")
+        context, gate = self._context, self._context.gate
+        arrived = bool((np.abs(gate.currents) > _AT_LIMIT * gate.limits)[allocation.limited].all())
+        new = AlarmName.COIL_LIMIT not in context.journal.alarms
+        if arrived and new and allocation.unserved.any():
+            names = context.coil_names(np.flatnonzero(allocation.limited))
+            message = f"Coil {names} reached its limit while tracking."
+            context.journal.alarm(AlarmName.COIL_LIMIT, message)
         return arrived
 
     def _check(self, error: Array) -> Trouble | None:
@@ -103,9 +108,11 @@ class Follower:
             self.good.note(currents, error, context.now())
         return trouble
 
-    def _note_move(self, since: float, before: Array) -> None:
+    def _note_move(self) -> None:
         context = self._context
-        change = context.flowing() - before
+        if not (self._still and (change := context.flowing() - self._still[1]).any()):
+            return
+        since, self._still = self._still[0], None
         size = context.field.size(context.field.model.terms_per_amp @ change)
         context.journal.note(
             CoilsMoved(
