@@ -17,22 +17,26 @@ def quantise(volts: Array, full_scale: Array | float) -> Array:
 
 
 class Inputs:
-    """The cables from the sensors, and the noise of the converters that they lead to."""
+    """The cables from the sensors and the triggers, and their noise."""
 
-    def __init__(self, settings: ConverterSettings, n: int, sfreq: float, seed: int) -> None:
+    def __init__(
+        self, settings: ConverterSettings, noise_mV: Array, sfreq: float, seed: int
+    ) -> None:
+        """`noise_mV` is that of each input."""
         self.unplugged: dict[int, float] = {}  # by channel: the volts that its input is left at
         self._settings, self._sfreq = settings, sfreq
         self._rng, self._bursts = random_stream(seed, "inputs"), random_stream(seed, "bursts")
-        self._noise = np.zeros((n, 0), dtype=np.float32)
+        self._noise = np.zeros((len(noise_mV), 0), dtype=np.float32)
+        self._volts_rms = (noise_mV[:, None] / 1000).astype(np.float32)
 
     def __call__(self, volts: Array) -> Array:
-        """(sensor channels, n), which is changed in place."""
+        """(inputs, n), which is changed in place."""
         for channel, left in self.unplugged.items():
             volts[channel] = left
         n = volts.shape[1]
         while self._noise.shape[1] < n:  # in fixed chunks, whatever the size of the reads
             shape = len(volts), round(_CHUNK_S * self._sfreq)
-            drawn = self._rng.standard_normal(shape, np.float32) * (self._settings.noise_mV / 1000)
+            drawn = self._rng.standard_normal(shape, np.float32) * self._volts_rms
             self._noise = np.concatenate([self._noise, drawn], axis=1)
         volts += self._noise[:, :n]
         self._noise = self._noise[:, n:]

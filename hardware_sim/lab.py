@@ -15,7 +15,7 @@ from hardware_sim.room import Room
 from hardware_sim.scenario import Scenario
 from hardware_sim.sensors.bank import SensorBank
 from hardware_sim.sensors.mounting import Mounting
-from hardware_sim.triggers import HIGH_V, Triggers
+from hardware_sim.triggers import EDGE, HIGH_V, Triggers
 
 _KNOT_S = 0.005
 _STRIDES_PER_CHUNK = 40
@@ -31,7 +31,9 @@ class Lab:
         self.room = Room(scenario, equipment.mains_hz, seed)
         self.coils = DrivenCoils(equipment.coils, scenario.coils, sfreq, seed)
         self.sensors = SensorBank(equipment.sensors, scenario.sensors, sfreq, seed)
-        self.inputs = Inputs(scenario.converters, len(self.sensors.sensor_of), sfreq, seed)
+        noise = [scenario.converters.noise_mV] * len(self.sensors.sensor_of)
+        noise += [scenario.triggers.noise_mV] * equipment.n_triggers
+        self.inputs = Inputs(scenario.converters, np.array(noise), sfreq, seed)
         self.n_samples = 0
         self.watchers: list[Callable[[], None]] = []  # called after each stride, for scoring
         self._triggers = Triggers(equipment.n_triggers, scenario.triggers, seed)
@@ -90,27 +92,35 @@ class Lab:
         ambient = self._coupling.ambient(self.n_samples, courses)
         if self.subject:
             ambient[self.mounting.worn] += self._body[..., at : at + n]
-        volts = self.inputs(self.sensors.volts(ambient))
+        volts = self.sensors.volts(ambient)
         self.n_samples += n
         for watcher in self.watchers:
             watcher()
-        return np.concatenate([volts, self._trigger_volts[:, at : at + n]])
+        return self.inputs(np.concatenate([volts, self._trigger_volts[:, at : at + n]]))
 
     def _prepare_chunk(self) -> None:
         first = self.n_samples - self.n_samples % self._stride
         self._chunk = range(first, first + self._stride * _STRIDES_PER_CHUNK)
         times = np.array(self._chunk) / self.equipment.sfreq
         self._room_courses = self.room.courses(times)
-        self._trigger_volts = self._triggers.volts(times)
+        lines = self._lines(
+            np.arange(first - len(EDGE) + 1, self._chunk.stop) / self.equipment.sfreq
+        )
+        self._trigger_volts = np.zeros((len(lines), len(times)))
+        for age, share in enumerate(EDGE):
+            self._trigger_volts += share * lines[:, len(EDGE) - 1 - age :][:, : len(times)]
         if self.subject:
             self._body = self.subject.fields(times)
-            lines = self.subject.task.triggers(times - self.subject.start)[
-                : len(self._trigger_volts)
-            ]
-            self._trigger_volts[:] = 0
-            self._trigger_volts[: len(lines)] = HIGH_V * lines
         if self._played:
             self._room_courses[1:-1] += self._played(first, len(times))
+
+    def _lines(self, times: Array) -> Array:
+        volts = self._triggers.volts(times)
+        if self.subject:
+            lines = self.subject.task.triggers(times - self.subject.start)[: len(volts)]
+            volts[:] = 0
+            volts[: len(lines)] = HIGH_V * lines
+        return volts
 
     def _patterns(self, points: Array) -> Array:
         return np.concatenate([self.room.patterns(points), self.coils.patterns(points)], axis=-1)

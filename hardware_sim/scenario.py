@@ -4,6 +4,7 @@ Every nulling figure is measured with these defaults. They are chosen so that re
 where Boto et al. (2018) did; changing one to improve a figure makes that figure meaningless.
 """
 
+from collections.abc import Callable
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
@@ -18,6 +19,15 @@ def _rising(ends: list[float]) -> list[float]:
     if ends[0] > ends[1]:
         raise ValueError("give the lower end of the range first")
     return ends
+
+
+def _within(most: float) -> Callable[[list[float]], list[float]]:
+    def check(values: list[float]) -> list[float]:
+        if max(map(abs, values)) > most:
+            raise ValueError(f"each must be within {most:g}")
+        return values
+
+    return check
 
 
 # A value is drawn evenly from between the two ends.
@@ -115,11 +125,15 @@ class HeadSettings(_Section):
 class TriggerSettings(_Section):
     interval_s: Annotated[float, Field(gt=0)] = 1.0
     width_s: Annotated[float, Field(gt=0)] = 0.05
+    noise_mV: Spread = 35.0
 
 
 class BrainSettings(_Section):
     task: Literal["none", "finger", "tones", "rest"] = "none"  # with none, the helmet is empty
     coupling: Annotated[float, Field(ge=0, le=1)] = 0.8  # at rest, of the motor areas' envelopes
+    # How the head sits in the helmet, along and about the helmet's x, y and z.
+    offset_mm: Annotated[Triple, AfterValidator(_within(30))] = [0.0, 0.0, 0.0]
+    turn_deg: Annotated[Triple, AfterValidator(_within(45))] = [0.0, 0.0, 0.0]
 
 
 class Scenario(_Section):

@@ -6,6 +6,7 @@ from hardware_sim.basics import Array, random_stream
 from hardware_sim.scenario import TriggerSettings
 
 HIGH_V = 5.0
+EDGE = (0.6, 0.35, 0.05)  # the share of a change that comes in its first sample, and in the next
 
 
 class Triggers:

@@ -150,7 +150,7 @@ def quiet(scenario: str, rig: Rig, seed: int) -> Figures:
 
     def noise(seconds: float) -> float:
         hertz, power = welch(scan.run(seconds)[layout.picks("meg")], layout.sfreq, nperseg=1024)
-        band = (hertz >= 13) & (hertz <= 80) & (np.abs(hertz - layout.mains_hz) > 4)
+        band = (hertz >= 13) & (hertz <= 80) & (np.abs(hertz - layout.likely_mains_hz) > 4)
         return float(np.median(np.sqrt(power[:, band].mean(axis=1))))
 
     if scenario == "still":

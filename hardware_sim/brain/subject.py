@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hardware_sim.basics import NANO, Array, random_stream
+from hardware_sim.basics import NANO, Array, random_stream, rotation_matrices
 from hardware_sim.brain.dipoles import current_dipole_fields, magnetic_dipole_field
 from hardware_sim.brain.rhythms import Rhythm
 from hardware_sim.brain.tasks import Finger, Rest, Task, Tones
@@ -27,6 +27,10 @@ class Subject:
             else Rest(seed, settings.coupling)
         )
         self.start = 0.0  # when the task begins
+        self._offset = np.array(settings.offset_mm) / 1000
+        self._turn = rotation_matrices(np.radians(settings.turn_deg))
+        # From here on, all is in the head's own frame.
+        positions, axes = (positions - self._offset) @ self._turn, axes @ self._turn
         rng = random_stream(seed, "background")
         scattered = rng.normal(size=(_N_BACKGROUND, 3))
         scattered[:, 2] = np.abs(scattered[:, 2])
@@ -45,6 +49,10 @@ class Subject:
             [current_dipole_fields(positions, places, moments), heart], axis=2
         )
         self._background = Rhythm(seed, "background", _N_BACKGROUND, _brain_spectrum)
+
+    def in_helmet(self, points: Array) -> Array:
+        """From the head's frame, in which the task's places are."""
+        return points @ self._turn.T + self._offset
 
     def fields(self, times: Array) -> Array:
         """(worn sensors, 3, n), along their axes."""

@@ -11,7 +11,7 @@ from opmctl.errors import InputError
 from opmctl.fields.poses import Motion
 from opmctl.messages.channels import SENSOR_LAG_S, Block, Layout
 from opmctl.recording.base import Progress, Recording, bad_channels, chunk_size, chunks
-from opmctl.recording.readers.own import OwnRecording, label_of
+from opmctl.recording.readers.own import OwnRecording
 from opmctl.recording.writer import Writer
 from opmctl.rig.schema import Gradiometer
 from opmctl.signal import windowed
@@ -165,15 +165,13 @@ def _by_parts(apply: Callable[[Array], None]) -> Step:
 
 def _writer(recording: Recording, layout: Layout, out: Path) -> Writer:
     source: Json = {"kind": "cleaned", "from": recording.layout.name}
-    attachments, started = {}, None
+    attachments = {}
     if isinstance(recording, OwnRecording):
-        source["from"], started = recording.files.folder.name, recording.manifest.started
+        source["from"] = recording.files.folder.name
         endings = [
             ending
             for ending in ("rig.toml", "calibration.json")
             if recording.files[ending].exists()
         ]
         attachments = {ending: read_text(recording.files[ending]) for ending in endings}
-    return Writer(
-        out, layout, label_of(recording), source, attachments=attachments, started=started
-    )
+    return Writer(out, layout, recording.label, source, attachments=attachments, live=False)

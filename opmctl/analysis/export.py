@@ -1,76 +1,110 @@
-"""FIF and BIDS. Both stream from disk, and neither overwrites anything."""
+"""FIF. It streams from disk, and overwrites nothing."""
 
+import contextlib
+import html
 import itertools
 import re
-import unicodedata
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
 
+from opmctl.analysis.triggers import Triggers, read_triggers
 from opmctl.errors import InputError, need
 from opmctl.recording.base import Progress, Recording, chunk_size
-from opmctl.recording.manifest import Label
+from opmctl.recording.labels import EMPTY_ROOM, NOISE, as_meant, is_empty_room, name_for
+from opmctl.recording.readers.fif import FifRecording
 from opmctl.recording.readers.own import OwnRecording
 from opmctl.textfiles.writing import retry_if_in_use, scratch_folder
 
 SPLIT_SIZE = "2GB"  # all that FIF can address
 _SCAN_PATIENCE_S = 30.0  # a virus scanner may read the whole of a new file before it lets go
+_FIRST_PASS = 0.3  # of the work: looking for the triggers
 
 
-def export_fif(recording: Recording, out: Path, progress: Progress | None = None) -> Path:
-    """Returns the first file. The others, if it needs more, are beside it."""
-    need("mne", "analysis")
-    from opmctl.analysis.mne_raw import LazyRaw
+def export_fif(
+    recording: Recording, out: Path, progress: Progress | None = None, relabelled: bool = False
+) -> Path:
+    """Returns the first file. The others, if it needs more, are beside it.
 
-    if not recording.n_samples:
-        raise InputError("The recording holds no samples.")
-    layout = recording.layout
-    name = recording.files.prefix if isinstance(recording, OwnRecording) else layout.name
-    name = re.sub(r"(_meg|_raw|\.fif)+$", "", name)
-    paths = (out / f"{name}{f'_{n}' if n > 1 else ''}_raw.fif" for n in itertools.count(1))
-    try:
-        out.mkdir(parents=True, exist_ok=True)
+    Another lab's file keeps its name, unless it has been `relabelled`.
+    """
+    raw, _ = as_raw(recording, progress)
+    with writing_in(out):
+        if relabelled or isinstance(recording, OwnRecording):
+            name = _name(recording, out)
+        else:
+            name = re.sub(r"(_meg|_raw|\.fif)+$", "", recording.layout.name)
+        paths = (out / f"{name}{f'_{n}' if n > 1 else ''}_raw.fif" for n in itertools.count(1))
         path = next(path for path in paths if not path.exists())
         # Written aside, so that an export that is interrupted cannot pass for a whole one.
         with scratch_folder(out, ".export-") as aside:
-            seconds = min(chunk_size(len(layout.channels)) / layout.sfreq, 1.0)
-            LazyRaw(recording, progress).save(
-                aside / path.name,
-                buffer_size_sec=seconds,
-                split_size=SPLIT_SIZE,
-                verbose="error",
-            )
-            # The first file goes last, for the same reason.
-            for part in sorted(aside.iterdir(), key=lambda part: part.name == path.name):
-                retry_if_in_use(partial(part.replace, out / part.name), _SCAN_PATIENCE_S)
-    except OSError as error:
-        raise InputError(f"Cannot write in {out}: {error.strerror or error}.") from None
+            move_parts(save(raw, recording, aside / path.name), out)
     return path
 
 
-def export_bids(
-    recording: Recording, root: Path, label: Label, progress: Progress | None = None
-) -> Path:
-    """Adds to the dataset at `root`, or starts one. If the run is taken, the next free one."""
-    mne, mne_bids = need("mne", "analysis"), need("mne_bids", "analysis")
-    entities = {"subject": _entity(label.participant), "task": _entity(label.task)}
-    targets = (
-        mne_bids.BIDSPath(**entities, run=run, datatype="meg", suffix="meg", root=root)
-        for run in itertools.count(label.run)
+def as_raw(recording: Recording, progress: Progress | None) -> tuple[Any, Triggers]:
+    need("mne", "analysis")
+    from opmctl.analysis.mne_raw import LazyRaw
+
+    if not (total := recording.n_samples):
+        raise InputError("The recording holds no samples.")
+    report, first = progress or (lambda done: None), round(_FIRST_PASS * total)
+    triggers = read_triggers(recording, lambda done: report(done * first // total))
+    raw = LazyRaw(recording, triggers, lambda done: report(first + done * (total - first) // total))
+    return raw, triggers
+
+
+def save(raw: Any, recording: Recording, path: Path, split_naming: str = "neuromag") -> list[Path]:
+    """Returns the parts, in order."""
+    layout = recording.layout
+    double = isinstance(recording, FifRecording) and recording.raw.orig_format == "double"
+    parts = raw.save(
+        path,
+        buffer_size_sec=min(chunk_size(len(layout.channels)) / layout.sfreq, 1.0),
+        fmt="double" if double else "single",
+        split_size=SPLIT_SIZE,
+        split_naming=split_naming,
+        verbose="error",
     )
+    return [Path(part) for part in parts]
+
+
+def move_parts(parts: list[Path], folder: Path) -> None:
+    """The first goes last, so that no reader finds it without the rest."""
+    for part in reversed(parts):
+        retry_if_in_use(partial(part.replace, folder / part.name), _SCAN_PATIENCE_S)
+
+
+@contextlib.contextmanager
+def writing_in(folder: Path) -> Iterator[None]:
     try:
-        root.mkdir(parents=True, exist_ok=True)
-        target = next(t for t in targets if not t.copy().update(extension=".json").fpath.exists())
-        # BIDS admits none of the native OPM formats, and mne-bids wants a file to copy from.
-        with scratch_folder(root, ".export-") as aside:
-            raw = mne.io.read_raw_fif(export_fif(recording, aside, progress), verbose="error")
-            written = mne_bids.write_raw_bids(raw, target, verbose="error")
-        # It takes every FIF for an Elekta's.
-        sidecar = target.copy().update(extension=".json")
-        mne_bids.update_sidecar_json(sidecar, {"Manufacturer": "n/a"}, verbose="error")
+        folder.mkdir(parents=True, exist_ok=True)
+        yield
     except OSError as error:
-        raise InputError(f"Cannot write in {root}: {error.strerror or error}.") from None
-    return Path(written.fpath)
+        raise InputError(f"Cannot write in {folder}: {error.strerror or error}.") from None
 
 
-def _entity(words: str) -> str:
-    return re.sub(r"[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", words))[:40] or "unnamed"
+def _name(recording: Recording, out: Path) -> str:
+    label = recording.label
+    participant, task = as_meant(label.participant, "sub"), as_meant(label.task, "task")
+    if is_empty_room(label):
+        subject, task = EMPTY_ROOM, task or NOISE
+    else:
+        subject = name_for(participant, partial(_participants, out), ascii_only=False)
+    session, task = (
+        name_for(text, lambda _: (), False) for text in (as_meant(label.session, "ses"), task)
+    )
+    return f"sub-{subject}{f'_ses-{session}' * bool(label.session)}_task-{task}_run-{label.run:03d}"
+
+
+def _participants(out: Path, name: str) -> set[str]:
+    """Those whose files in `out` have that name."""
+    mne, found = need("mne", "analysis"), set[str]()
+    files = [f for f in out.glob("*_raw.fif") if f.name.lower().startswith(f"sub-{name}_".lower())]
+    for file in files[:1] + files[-1:]:
+        with contextlib.suppress(Exception):  # MNE raises all sorts for a damaged file
+            typed = (mne.io.read_info(file, verbose="error")["subject_info"] or {}).get("his_id")
+            found.add(as_meant(unquote(html.unescape(typed or name)), "sub"))
+    return found

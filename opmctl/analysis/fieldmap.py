@@ -1,5 +1,6 @@
 """A field map from a recording and a motion capture export."""
 
+import logging
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ import numpy as np
 
 from opmctl.aliases import Array, Json
 from opmctl.analysis.as_recorded import as_recorded
+from opmctl.analysis.triggers import read_triggers
 from opmctl.errors import InputError, suggest
 from opmctl.fields.poses import Motion
 from opmctl.fields.terms import term_fields
@@ -15,11 +17,13 @@ from opmctl.messages.states import STEERED, State
 from opmctl.nulling.mapping.currents import correct, head_rms
 from opmctl.nulling.mapping.samples import bin_size, map_from
 from opmctl.recording import spans
-from opmctl.recording.base import Recording, bad_channels, chunks
+from opmctl.recording.base import Recording, bad_channels
 from opmctl.recording.readers.own import OwnRecording
-from opmctl.signal.triggers import TriggerEdges
 from opmctl.units import MILLI, NANO, PICO
 
+log = logging.getLogger(__name__)
+
+_TRIMMED_S = 0.02
 _PLANE = np.linspace(-0.15, 0.15, 31)
 
 
@@ -45,20 +49,30 @@ class Frames:
             motion.times,
             (motion.positions - origin) @ to_room.T,
             to_room @ motion.rotations @ to_helmet.T,
+            motion.start_in_take,
         )
 
 
-def start_by_trigger(recording: Recording, channel: str | None) -> float:
-    """Seconds into the recording at which that trigger first rises."""
+def start_of_motion(recording: Recording, motion: Motion, channel: str | None) -> float:
+    """Seconds into the recording at which the motion's first row lies.
+
+    The trigger rises as the capture starts, which an export's first row may be long after.
+    """
+    if (late := motion.start_in_take) > _TRIMMED_S:
+        log.warning(
+            "The motion export starts %.2f s into its take. %s",
+            late,
+            f"{channel} is taken to mark the take's start."
+            if channel
+            else "Its first row is put at the recording's start: give --sync-trigger if it is not.",
+        )
     if channel is None:
         return 0.0
     if channel not in (names := recording.layout.names("trigger")):
         raise InputError(f'There is no trigger "{channel}". {suggest(channel, names)}')
-    edges = TriggerEdges(recording.layout)
-    for block in chunks(recording):
-        for event in edges.update(block):
-            if event.channel == channel and event.high:
-                return event.sample / recording.layout.sfreq
+    line = read_triggers(recording).lines[names.index(channel)]
+    if len(rises := line.starts[(line.values != 0) & (line.starts > 0)]):
+        return float(rises[0]) / recording.layout.sfreq + late
     raise InputError(f"{channel} never rises. Start the recording before the motion capture.")
 
 

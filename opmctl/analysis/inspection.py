@@ -27,5 +27,8 @@ def inspect(recording: Recording) -> Json:
         ],
         "label": own.manifest.label.model_dump() if own else None,
         "checksum": {True: "ok", False: "mismatch", None: None}[matches],
+        "started_utc": layout.started.isoformat() if layout.started else None,
+        "mains_Hz": layout.mains_hz,
+        "landmarks": [scan.source for scan in layout.digitisations],
         "cleaning": list(layout.cleaning),
     }

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from opmctl.aliases import Json
+from opmctl.analysis.coregistration import Head, coregister
 from opmctl.analysis.inspection import inspect
 from opmctl.analysis.survey import Survey, survey
 from opmctl.analysis.verdict import Verdict, judge
@@ -37,7 +38,8 @@ header { padding: 14px 20px; border-radius: 6px; margin-bottom: 16px } header ul
 
 def make_report(recording: Recording, progress: Progress | None = None) -> tuple[str, Verdict]:
     facts, seen = inspect(recording), survey(recording, progress)
-    verdict = judge(recording, facts, seen)
+    verdict, head = judge(recording, facts, seen), coregister(recording.layout)
+    verdict.doubts.extend(head.problems if head else ())
     reasons = "".join(f"<li>{escape(text)}</li>" for text in verdict.serious + verdict.doubts)
     headline = f"<h1>{_HEADLINES[verdict.word]}</h1><ul>{reasons}</ul>"
     page = [
@@ -49,15 +51,19 @@ def make_report(recording: Recording, progress: Progress | None = None) -> tuple
         f'<header class="{verdict.word}">{headline}</header>',
         _table((), _about(recording, facts)),
         *(f"<h2>{title}</h2>{body}" for title, body in _sections(recording, facts, seen)),
+        f"<h2>Head and sensors</h2>{_coregistration(recording.layout, head)}",
         "</html>\n",
     ]
     return "\n".join(page).encode(errors="replace").decode(), verdict
 
 
 def _about(recording: Recording, facts: Json) -> Iterator[tuple[str, object]]:
-    yield from ((key.capitalize(), value) for key, value in (facts["label"] or {}).items())
+    for key, value in (facts["label"] or {}).items():
+        if value or key in ("participant", "task"):
+            yield key.capitalize().replace("_", " "), "yes" if value is True else value
+    if started := recording.layout.started:
+        yield "Started", f"{started:%Y-%m-%d %H:%M:%S} UTC"
     if isinstance(recording, OwnRecording):
-        yield "Started", f"{recording.manifest.started:%Y-%m-%d %H:%M:%S} UTC"
         yield (
             "Source",
             f"{recording.layout.name}: {recording.manifest.source.get('kind', 'not known')}",
@@ -166,6 +172,28 @@ def _spectra(layout: Layout, seen: Survey) -> str:
     axes.set(xlabel="Hz", ylabel="fT/√Hz")
     axes.legend()
     return _picture(figure, "Noise spectra")
+
+
+def _coregistration(layout: Layout, head: Head | None) -> str:
+    if head is None or head.fiducials is None:
+        return "<p>There are no landmarks, so where the sensors are on the head is not known.</p>"
+    sensors = np.reshape(list(head.sensors(layout).values()), (-1, 3)) / MILLI
+    shape, marks = head.shape[:: len(head.shape) // 3000 + 1] / MILLI, head.fiducials / MILLI
+    figure = new_figure(9, 3.3)
+    views = ("From above", 0, 1), ("From behind", 0, 2), ("From the right", 1, 2)
+    for axes, (title, across, up) in zip(figure.subplots(1, 3), views, strict=True):
+        axes.plot(shape[:, across], shape[:, up], ".", color="0.7", markersize=2, label="Head")
+        axes.plot(sensors[:, across], sensors[:, up], "C0s", markersize=3.5, label="Sensors")
+        axes.plot(marks[:, across], marks[:, up], "C3o", markersize=5, label="Landmarks")
+        for name, point in zip(("Nasion", "L", "R"), marks, strict=True):
+            if across == 0 or name != "L":
+                axes.annotate(name, point[[across, up]], (4, -12), textcoords="offset points")
+        axes.set(title=title, xlabel="mm", aspect=1, xlim=(-140, 140))
+        axes.margins(y=0.15)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    notes = "".join(f"<p><b>{escape(problem)}</b></p>" for problem in head.problems)
+    sources = f"<p>From {escape(', '.join(head.sources))}.</p>"
+    return notes + sources + _picture(figure, "Head and sensors")
 
 
 def _picture(figure: Any, description: str) -> str:

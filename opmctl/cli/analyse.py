@@ -35,17 +35,27 @@ def clean(
     sync_trigger: options.SyncTrigger = None,
     rigid_body: options.RigidBody = None,
     motion_units: options.MotionUnits = None,
+    helmet: options.Helmet = None,
+    landmarks: options.Landmarks = None,
     position_units: options.PositionUnits = None,
     precision: options.Precision = None,
 ) -> None:
     """Write a cleaned copy of a recording, with only the steps asked for, and print its folder."""
     from opmctl.analysis import clean as cleaning
     from opmctl.analysis.as_recorded import as_recorded
-    from opmctl.analysis.fieldmap import start_by_trigger
+    from opmctl.analysis.fieldmap import start_of_motion
     from opmctl.recording.readers.motive import read_motive
     from opmctl.rig.load import load_rig
 
-    recording, pairs = options.open_path(path, position_units, precision), []
+    recording, pairs = options.open_path(path, position_units, precision, helmet, landmarks), []
+    options.warn_if_idle("--gradiometers", gradiometers, rig=rig_name)
+    options.warn_if_idle(
+        "--motion",
+        bool(motion),
+        sync_trigger=sync_trigger,
+        rigid_body=rigid_body,
+        motion_units=motion_units,
+    )
     if gradiometers:
         rig = load_rig(rig_name) if rig_name else as_recorded(recording)[0]
         if not rig or not (pairs := rig.gradiometers):
@@ -53,7 +63,7 @@ def clean(
                 "No [[gradiometers]] are named. Give a rig file that has them, with --rig."
             )
     take = read_motive(motion, rigid_body, motion_units) if motion else None
-    start = start_by_trigger(recording, sync_trigger)
+    start = start_of_motion(recording, take, sync_trigger) if take else 0.0
     recipe = cleaning.Recipe(linearise, references, take, start, hfc or 0, line or (), pairs)
     with progress_bar("Cleaning", recording.n_samples) as progress:
         folder = cleaning.clean(recording, recipe, out, progress)
@@ -65,6 +75,8 @@ def report(
     out: Annotated[
         Path | None, typer.Option(metavar="HTML|DIR", help="By default, beside the recording.")
     ] = None,
+    helmet: options.Helmet = None,
+    landmarks: options.Landmarks = None,
     position_units: options.PositionUnits = None,
     precision: options.Precision = None,
     as_json: options.AsJson = False,
@@ -74,7 +86,7 @@ def report(
     from opmctl.commissioning.new_rig import write_new
     from opmctl.recording.readers.own import OwnRecording
 
-    recording = options.open_path(path, position_units, precision)
+    recording = options.open_path(path, position_units, precision, helmet, landmarks)
     with progress_bar("Reading", recording.n_samples) as progress:
         page, verdict = make_report(recording, progress)
     if out is None or out.suffix.casefold() not in (".html", ".htm"):

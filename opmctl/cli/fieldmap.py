@@ -34,20 +34,21 @@ def fieldmap(
     sync_trigger: options.SyncTrigger = None,
     rigid_body: options.RigidBody = None,
     motion_units: options.MotionUnits = None,
+    helmet: options.Helmet = None,
     position_units: options.PositionUnits = None,
     precision: options.Precision = None,
     port: options.Port = DEFAULT_PORT,
     as_json: options.AsJson = False,
 ) -> None:
     """Map the field around the head from a minute of nodding and turning."""
-    from opmctl.analysis.fieldmap import Frames, map_recording, start_by_trigger
+    from opmctl.analysis.fieldmap import Frames, map_recording, start_of_motion
     from opmctl.recording.readers.motive import read_motive
 
-    recording = options.open_path(path, position_units, precision)
+    recording = options.open_path(path, position_units, precision, helmet)
     take = Frames(axes, body_axes, origin_mm).into_room(
         read_motive(motion, rigid_body, motion_units)
     )
-    result = map_recording(recording, take, start_by_trigger(recording, sync_trigger))
+    result = map_recording(recording, take, start_of_motion(recording, take, sync_trigger))
     if result["explained"] < _LEAST_EXPLAINED:
         result["correction"] = None
         log.warning(

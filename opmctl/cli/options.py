@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import logging
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -7,7 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 if TYPE_CHECKING:
-    from opmctl.recording.base import Recording
+    from opmctl.recording.base import Opened
+
+log = logging.getLogger(__name__)
 
 
 def finite(number: float | None) -> float | None:
@@ -36,6 +39,8 @@ CalibrationFile = Annotated[
 ]
 Participant = Annotated[str, typer.Option(help="Who is recorded. Goes into the file names.")]
 Task = Annotated[str, typer.Option(help="What they do. Goes into the file names.")]
+Session = Annotated[str, typer.Option(help="Which visit this is. Goes into the file names.")]
+EmptyRoom = Annotated[bool, typer.Option("--empty-room", help="Nobody is in the helmet.")]
 Run = Annotated[int, typer.Option(min=1, max=9999, help="Which run of the task this is.")]
 Sim = Annotated[
     str | None,
@@ -47,6 +52,13 @@ RecordingPath = Annotated[Path, typer.Argument(help="A recording's folder or its
 PositionUnits = Annotated[Unit | None, typer.Option(help="Where the file leaves them unclear.")]
 Precision = Annotated[
     Literal["single", "double"] | None, typer.Option(help="Of a UCL/FIL file, where it is unclear.")
+]
+Helmet = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="A table of the channels' positions.")
+]
+Landmarks = Annotated[
+    list[Path] | None,
+    typer.Option(metavar="FILE", help="Landmarks, a head shape or a transform. May be repeated."),
 ]
 MotionFile = Annotated[Path | None, typer.Option(metavar="CSV", help="A Motive export.")]
 RigidBody = Annotated[str | None, typer.Option(help="Which one, if the export has several.")]
@@ -60,9 +72,20 @@ MotionUnits = Annotated[Unit | None, typer.Option(help="If the export does not s
 
 
 def open_path(
-    path: Path, units: Unit | None, precision: Literal["single", "double"] | None
-) -> "Recording":
+    path: Path,
+    units: Unit | None,
+    precision: Literal["single", "double"] | None,
+    helmet: Path | None,
+    landmarks: list[Path] | None = None,
+) -> "Opened":
     from opmctl.recording.base import ReadOptions
     from opmctl.recording.opening import open_recording
 
-    return open_recording(path, ReadOptions(units, precision))
+    return open_recording(path, ReadOptions(units, precision, helmet, tuple(landmarks or ())))
+
+
+def warn_if_idle(needed: str, given: bool, **dependents: object) -> None:
+    """Of options that mean something only with the one that is `needed`."""
+    for name, value in dependents.items():
+        if value and not given:
+            log.warning("--%s has no effect without %s.", name.replace("_", "-"), needed)

@@ -4,11 +4,15 @@ import contextlib
 import io
 import json
 import logging
+import math
 import sys
+import time
 from collections.abc import Callable, Iterator
 
 from opmctl.aliases import Json
 from opmctl.cli.terminal_log import TerminalLog
+
+_PROGRESS_EVERY_S = 2.0
 
 
 def start_logging() -> None:
@@ -49,6 +53,23 @@ def progress_bar(title: str, total: int) -> Iterator[Callable[[int], None]]:
     from rich.console import Console
     from rich.progress import Progress
 
-    with Progress(console=Console(stderr=True), redirect_stdout=False) as bar:
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        yield _progress_lines(title, total)
+        return
+    with Progress(console=console, redirect_stdout=False) as bar:
         task = bar.add_task(title, total=max(total, 1))
         yield lambda done: bar.update(task, completed=done)
+
+
+def _progress_lines(title: str, total: int) -> Callable[[int], None]:
+    """For a log file, where a bar would show only once it was full."""
+    due = time.monotonic() + _PROGRESS_EVERY_S
+
+    def tell(done: int) -> None:
+        nonlocal due
+        if due < math.inf and (time.monotonic() > due or done == total):
+            due = math.inf if done == total else time.monotonic() + _PROGRESS_EVERY_S
+            print(f"{title}: {done / max(total, 1):.0%}", file=sys.stderr, flush=True)
+
+    return tell

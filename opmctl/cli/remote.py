@@ -7,7 +7,18 @@ from typing import Annotated, Literal
 import typer
 
 from opmctl.aliases import Json
-from opmctl.cli.options import AsJson, Host, Key, Participant, Port, Run, Task
+from opmctl.cli.options import (
+    AsJson,
+    EmptyRoom,
+    Host,
+    Key,
+    Participant,
+    Port,
+    Run,
+    Session,
+    Task,
+    warn_if_idle,
+)
 from opmctl.cli.output import print_json, printable, some_of
 from opmctl.errors import InputError, OpmctlError
 from opmctl.messages.states import RESTING, State
@@ -63,6 +74,7 @@ def null(
     port: Port = DEFAULT_PORT,
 ) -> None:
     """Start nulling, hold the currents, track drift, recover a lost field, or ramp off."""
+    warn_if_idle('"start"', action == "start", recalibrate=recalibrate)
     with Client(port) as client:
         _follow(client, client.null(action, recalibrate=recalibrate), wait)
 
@@ -155,13 +167,25 @@ def record(
     participant: Participant = "",
     task: Task = "",
     run: Run = 1,
+    session: Session = "",
+    operator: Annotated[str, typer.Option(help="Who runs the scan.")] = "",
+    notes: Annotated[str, typer.Option(help="Kept with the recording.")] = "",
+    empty_room: EmptyRoom = False,
     port: Port = DEFAULT_PORT,
 ) -> None:
     """Start or stop recording, and print the recording's folder."""
+    words = {
+        "participant": participant,
+        "task": task,
+        "session": session,
+        "operator": operator,
+        "notes": notes,
+    }
+    warn_if_idle('"start"', action == "start", run=run != 1, empty_room=empty_room, **words)
     with Client(port) as client:
         if action == "stop":
             return print(client.record_stop())
-        print(client.record_start(participant=participant, task=task, run=run))
+        print(client.record_start(run=run, empty_room=empty_room, **words))
         if saturated := Status.from_json(client.status()).saturated:
             print(f"Recording, but these are saturated: {some_of(saturated)}", file=sys.stderr)
 

@@ -44,6 +44,7 @@ def replay(
     paused: Annotated[bool, typer.Option("--paused", help="Begin halted.")] = False,
     headless: Annotated[bool, typer.Option("--headless", help="Do not open the console.")] = False,
     out: options.Out = None,
+    helmet: options.Helmet = None,
     position_units: options.PositionUnits = None,
     precision: options.Precision = None,
     port: options.Port = DEFAULT_PORT,
@@ -53,16 +54,14 @@ def replay(
     from opmctl.daemon.running import run_until_stopped
     from opmctl.daemon.server import Daemon, Options
     from opmctl.loop.playback import Playback
-    from opmctl.recording.readers.own import label_of
 
     factor = _parse_speed(speed or ("max" if closed_loop else "1"))
     if closed_loop and (start or loop or paused):
         raise InputError(
             "--closed-loop runs once from start to end: drop --start, --loop, --paused."
         )
-    if rig_name and not closed_loop:
-        log.warning("--rig has no effect without --closed-loop.")
-    recording = options.open_path(path, position_units, precision)
+    options.warn_if_idle("--closed-loop", closed_loop, rig=rig_name)
+    recording = options.open_path(path, position_units, precision, helmet)
     window = has_display() and factor is not None and not (headless or out or as_json)
     trial = _closed_loop(recording, rig_name, path.name, factor) if closed_loop else None
     playback = Playback(recording, path.name, factor)
@@ -70,7 +69,7 @@ def replay(
     playback.stays_at_end = window and at_keyboard()  # a script expects it to end
     if start:
         playback.seek(start)
-    label = label_of(recording) if out else None
+    label = recording.label if out else None
     patience = math.inf if wait or window else _LEAD_IN_S
     daemon = Daemon(
         trial or playback, Options(port, out or Path("recordings"), label, wait_for_client=patience)

@@ -41,6 +41,8 @@ def simulate(
     from opmctl.rig.load import with_helmet
     from opmctl.simulation import scan as simulation
 
+    options.warn_if_idle("--helmet", bool(helmet), helmet_units=helmet_units)
+    options.warn_if_idle("--motion", bool(motion), rigid_body=rigid_body, motion_units=motion_units)
     rig = load_runnable_rig(rig_name)
     if helmet:
         rig = with_helmet(rig, helmet, helmet_units)

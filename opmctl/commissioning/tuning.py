@@ -58,7 +58,7 @@ def tune(session: Session, peak: float) -> Tuning:
     # Bursts come unevenly, which blurs the highest tones.
     highest = fastest * (0.88 if dynamics.interval < 1.5 * period else 0.4)
     tones = np.unique(np.rint(np.geomspace(0.25, highest, 20) * _SECONDS / 3)) * 3 / _SECONDS
-    mains = session.loop.layout.mains_hz * np.arange(1, 6)
+    mains = session.loop.layout.likely_mains_hz * np.arange(1, 6)
     aliases = np.abs(mains - np.rint(mains * period) / period)
     tones = tones[np.abs(tones[:, None] - aliases).min(axis=1) > 1]
     hertz = np.geomspace(0.01, fastest, 600)

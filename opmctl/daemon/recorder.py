@@ -37,7 +37,8 @@ def new_writer(
         source.provenance,
         first_sample,
         attachments,
-        sidecar_wait_s=sidecar_wait_s,
+        source.provenance.get("kind") != "replay",
+        sidecar_wait_s,
     )
 
 

@@ -113,7 +113,7 @@ class Daemon:
         return Info(
             name=layout.name,
             sfreq=layout.sfreq,
-            mains_Hz=layout.mains_hz,
+            mains_Hz=layout.likely_mains_hz,
             channels=[ChannelInfo.of(channel) for channel in layout.channels],
             coils=[_coil_info(coil, rig) for coil in rig.coils] if rig else [],
             cleaning=self._cleaning.describe(self._monitor.bad),

@@ -1,11 +1,12 @@
 """The simulated lab that a rig file and a scenario describe."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from hardware_sim.digitiser import export_digitisation
 from hardware_sim.equipment import CoilSpec, Equipment, SensorSpec
 from hardware_sim.lab import Lab
 from hardware_sim.motion_capture import export_motion
@@ -17,7 +18,7 @@ from opmctl.errors import InputError, suggest
 from opmctl.rig.schema import Rig
 from opmctl.rig.shipped import locate
 from opmctl.rig.wiring import sensor_channels
-from opmctl.textfiles.settings import read_toml, refuse_newer, validate
+from opmctl.textfiles.settings import named_file, read_toml, refuse_newer, validate
 from opmctl.textfiles.tables import read_table
 from opmctl.units import MILLI
 
@@ -27,7 +28,7 @@ def load_scenario(name_or_path: str | Path) -> Scenario:
     content = read_toml(path)
     refuse_newer(content, Scenario().format_version, path)
     scenario = validate(Scenario, content, path)
-    wires = {name: str(path.parent / file) for name, file in scenario.coils.wires.items()}
+    wires = {name: str(named_file(path, file)) for name, file in scenario.coils.wires.items()}
     return scenario.model_copy(update={"coils": scenario.coils.model_copy(update={"wires": wires})})
 
 
@@ -82,11 +83,15 @@ def replay_lab(rig: Rig, strengths: Sequence[float]) -> Lab:
     return lab
 
 
-def save_motion(lab: Lab, path: Path, first_sample: int, n_samples: int) -> None:
-    """What the cameras saw during a recording, if there was anything to see."""
+def save_observations(
+    lab: Lab, path_of: Callable[[str], Path], first_sample: int, n_samples: int
+) -> None:
+    """What the cameras saw during a recording, and the scan of the head, if there was one."""
+    if lab.subject:
+        export_digitisation(lab, path_of("digitisation.xyz"), path_of("SensorTransform.tsv"))
     if lab.head.moves:
         start = first_sample / lab.equipment.sfreq
-        export_motion(lab, start, start + n_samples / lab.equipment.sfreq, path)
+        export_motion(lab, start, start + n_samples / lab.equipment.sfreq, path_of("motion.csv"))
 
 
 def simulation_provenance(scenario: Scenario, seed: int) -> Json:

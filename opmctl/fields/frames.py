@@ -1,11 +1,14 @@
 """Lengths whose unit a file does not state, and the frames that they are in."""
 
+import logging
 from typing import Literal
 
 import numpy as np
 
-from opmctl.aliases import Array
+from opmctl.aliases import Array, Vector
 from opmctl.errors import InputError
+
+log = logging.getLogger(__name__)
 
 LengthUnit = Literal["m", "cm", "mm"]
 METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
@@ -20,6 +23,14 @@ def metres_per_unit(
     """For sensors on a head. `option` is where the user can state the unit."""
     reach = np.abs(positions).max()
     if unit:
+        if not 0.02 < reach * METRES[unit] < 1.5:
+            log.warning(
+                "%s: positions reach %g, which fits no head in %s. Give the unit with %s.",
+                source,
+                reach,
+                unit,
+                option,
+            )
         return METRES[unit]
     if 0.02 < reach < 1.5:
         return METRES["m"]
@@ -29,6 +40,10 @@ def metres_per_unit(
         f"{source}: positions reach {reach:g}, which fits a head in neither metres nor "
         f"millimetres. State the unit (m, cm or mm) with {option}."
     )
+
+
+def as_vector(values: Array) -> Vector:
+    return float(values[0]), float(values[1]), float(values[2])
 
 
 def head_centre(points: Array) -> Array:

@@ -17,6 +17,7 @@ class Motion:
     times: Array
     positions: Array  # (frames, 3), m
     rotations: Array  # (frames, 3, 3), from the body's axes to the tracker's
+    start_in_take: float = 0.0  # s: an export may begin after its capture did
 
     def at(self, times: Array) -> tuple[Array, Array]:
         """Positions and rotations, carried smoothly across gaps and held beyond the ends."""

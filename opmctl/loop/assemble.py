@@ -65,7 +65,7 @@ def live_loop(
         lab = simulated_lab.build_lab(rig, scenario, seed)
         devices = simulated.simulated_devices(rig, lab, paced)
         loop = Loop(devices, calibration, simulated_lab.simulation_provenance(scenario, seed))
-        loop.after_recording = lambda files, *span: simulated_lab.save_motion(
-            lab, files["motion.csv"], *span
+        loop.after_recording = lambda files, *span: simulated_lab.save_observations(
+            lab, files.__getitem__, *span
         )
         yield loop

@@ -1,9 +1,11 @@
 """Channels, and blocks of their samples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Literal
 
 from opmctl.aliases import Array, Json, Vector
+from opmctl.fields.digitisation import Digitisation
 
 ChannelKind = Literal["meg", "ref", "trigger", "coil", "other"]
 
@@ -21,6 +23,9 @@ class Channel:
     threshold: float | None = None  # a trigger's switching level
     position: Vector | None = None  # m: the helmet's frame for "meg", the room's for "ref"
     direction: Vector | None = None
+    active_low: bool | None = None  # of a trigger; None leaves it to its samples
+    button: str | None = None  # names a trigger that is no part of a code
+    mne_type: str | None = None  # of an "other", such as "eog", where its file says
 
     @property
     def unit(self) -> str:
@@ -34,9 +39,22 @@ class Layout:
     name: str
     sfreq: float
     channels: tuple[Channel, ...]
-    mains_hz: float = 50.0
-    device_to_head: tuple[float, ...] | None = None  # 3 × 4, by rows, where landmarks give one
+    mains_hz: float | None = None
+    device_to_head: tuple[float, ...] | None = None  # 3 × 4, by rows, as the first release kept it
     cleaning: tuple[Json, ...] = ()  # what has been done to the samples, in order
+    trigger_codes: tuple[tuple[int, str], ...] = ()
+    maker: str | None = None  # of the sensors
+    # The rest are of a recording alone.
+    started: datetime | None = None
+    first_sample: int = 0  # as the FIF that it came from counts
+    digitisations: tuple[Digitisation, ...] = ()
+    sidecar: Json = field(default_factory=dict)  # what else another lab's meg.json says
+    fif_info: bytes | None = field(default=None, compare=False)  # all that such a FIF said
+
+    @property
+    def likely_mains_hz(self) -> float:
+        """For filters, which need some figure. It is never stored."""
+        return self.mains_hz or 50.0
 
     def picks(self, *kinds: ChannelKind) -> list[int]:
         return [index for index, channel in enumerate(self.channels) if channel.kind in kinds]

@@ -60,6 +60,10 @@ class Trigger(KnownEvent, frozen=True, tag="trigger"):
 
 class Mark(KnownEvent, frozen=True, tag="mark"):
     text: str
+    # These come from other labs' files. An `annotation` means to MNE just what its text says.
+    n_samples: Count = 0
+    channels: list[str] = []
+    annotation: bool = False
 
 
 class StateChange(KnownEvent, frozen=True, tag="state"):

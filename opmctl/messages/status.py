@@ -71,6 +71,10 @@ class RecordingLabel(Message, frozen=True):
     participant: str
     task: str
     run: int
+    session: str = ""
+    operator: str = ""
+    notes: str = ""
+    empty_room: bool = False
 
 
 class Timing(Message, frozen=True):

@@ -400,7 +400,7 @@ class Controller:
             plan.rest = State.HOLD
         if plan.rest in TRACKING:
             # After a procedure, a scan should not begin until the drift during it is taken out.
-            settling = self._state not in RESTING and self._field.known
+            settling = self._state not in RESTING and (self._field.known or self._field.lost)
             yield Enter(State.SETTLING if settling else None)
             yield from track(self._context, lambda: plan.rest in TRACKING)
             plan.rest = self._rest_for(State.HOLD, plan.drift_only)

@@ -8,6 +8,7 @@ import numpy as np
 
 from opmctl.aliases import Array, Json
 from opmctl.messages.channels import Layout
+from opmctl.textfiles.tables import table_text
 from opmctl.units import FEMTO, MILLI
 
 SAMPLE_TYPE = np.dtype(">f4")
@@ -52,15 +53,27 @@ def si_per_stored_unit(layout: Layout) -> Array:
 
 def meg_json(layout: Layout, task: str) -> Json:
     return {
+        **layout.sidecar,
         "TaskName": task or "n/a",
         "SamplingFrequency": layout.sfreq,
         "PowerLineFrequency": layout.mains_hz,
         "Precision": "single",
-        "SoftwareFilters": "n/a",
+        "SoftwareFilters": software_filters(layout) or "n/a",
         "DewarPosition": "n/a",
         "DigitizedLandmarks": False,
         "DigitizedHeadPoints": False,
     }
+
+
+def software_filters(layout: Layout) -> Json:
+    """What the source said had been done, then each step of cleaning."""
+    stated = layout.sidecar.get("SoftwareFilters")
+    filters: Json = dict(stated) if isinstance(stated, dict) else {}
+    for step in layout.cleaning:
+        name = str(step.get("step"))
+        name += f" {len(filters) + 1}" * (name in filters)
+        filters[name] = {k: value for k, value in step.items() if k not in ("step", "channels")}
+    return filters
 
 
 def channels_tsv(layout: Layout, bad: Collection[str] = ()) -> str:
@@ -68,7 +81,7 @@ def channels_tsv(layout: Layout, bad: Collection[str] = ()) -> str:
         [c.name, *_STORED_AS[c.kind][:2], "bad" if c.name in bad else "good"]
         for c in layout.channels
     ]
-    return _table([["name", "type", "units", "status"], *rows])
+    return table_text([["name", "type", "units", "status"], *rows])
 
 
 def positions_tsv(layout: Layout) -> str | None:
@@ -86,8 +99,4 @@ def positions_tsv(layout: Layout) -> str | None:
         [channel.name, *(f"{value:.9g}" for value in (*position, *(channel.direction or ())))]
         for channel, position in zip(placed, positions, strict=True)
     ]
-    return _table([["name", "Px", "Py", "Pz", "Ox", "Oy", "Oz"], *rows])
-
-
-def _table(rows: list[list[str]]) -> str:
-    return "".join("\t".join(row) + "\n" for row in rows)
+    return table_text([["name", "Px", "Py", "Pz", "Ox", "Oy", "Oz"], *rows])

@@ -9,7 +9,7 @@ from pathlib import Path
 from opmctl.errors import OpmctlError
 from opmctl.recording.fil import FileSet
 from opmctl.textfiles.background_writes import BackgroundWrites
-from opmctl.textfiles.writing import write_whole
+from opmctl.textfiles.writing import as_bytes, write_whole
 
 _MOST_WAITING_BYTES = 64 * 2**20  # of events
 _BATCH_BYTES = 2**16
@@ -21,7 +21,7 @@ class SidecarWriter:
     def __init__(self, files: FileSet) -> None:
         self.writes = BackgroundWrites()
         self._files = files
-        self._unwritten: dict[Path, str] = {}
+        self._unwritten: dict[Path, str | bytes] = {}
         self._events: io.FileIO | None = None
         self._waiting = bytearray()
         self._dropped = 0
@@ -29,7 +29,7 @@ class SidecarWriter:
         self._closing = False
         self.append_event(b"")  # so that the file exists
 
-    def replace(self, ending: str, text: str) -> None:
+    def replace(self, ending: str, text: str | bytes) -> None:
         path = self._files[ending]
         with self._lock:
             self._unwritten[path] = text
@@ -96,8 +96,8 @@ class SidecarWriter:
             os.fsync(file.fileno())
 
 
-def _overwrite(path: Path, text: str) -> None:
+def _overwrite(path: Path, text: str | bytes) -> None:
     with path.open("r+b") as file:
-        file.write(text.encode())
+        file.write(as_bytes(text))
         file.truncate()
         os.fsync(file.fileno())

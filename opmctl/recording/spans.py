@@ -14,7 +14,7 @@ from opmctl.messages.events import (
 )
 from opmctl.messages.states import State
 from opmctl.messages.status import AlarmName
-from opmctl.recording.base import Recording
+from opmctl.recording.base import Timeline
 
 
 @dataclass(frozen=True)
@@ -24,13 +24,13 @@ class Span:
     channels: tuple[str, ...] = ()
 
 
-def gaps(recording: Recording) -> list[Span]:
+def gaps(recording: Timeline) -> list[Span]:
     end = recording.n_samples
     listed = [event for event in recording.events if isinstance(event, Gap) and event.sample < end]
     return [Span(gap.sample, min(gap.end, end)) for gap in listed]
 
 
-def saturation(recording: Recording) -> list[Span]:
+def saturation(recording: Timeline) -> list[Span]:
     """Channels that went out of range and came back together share a span."""
     names = {channel.name for channel in recording.layout.channels}
     began: dict[str, int] = {}
@@ -51,7 +51,7 @@ def saturation(recording: Recording) -> list[Span]:
     ]
 
 
-def lost_field(recording: Recording) -> list[Span]:
+def lost_field(recording: Timeline) -> list[Span]:
     """From when the field left the sensors' range until it was back."""
     spans, start = [], None
     for event in recording.events:
@@ -66,13 +66,13 @@ def lost_field(recording: Recording) -> list[Span]:
     )
 
 
-def moves(recording: Recording) -> list[Span]:
+def moves(recording: Timeline) -> list[Span]:
     """Of the coils, in quiet tracking."""
     listed = [event for event in recording.events if isinstance(event, CoilsMoved)]
     return _within(recording, [Span(move.sample - move.n_samples, move.sample) for move in listed])
 
 
-def in_states(recording: Recording, states: Collection[State]) -> list[Span]:
+def in_states(recording: Timeline, states: Collection[State]) -> list[Span]:
     changes = [event for event in recording.events if isinstance(event, StateChange)]
     spans, start = [], None
     for event in changes:
@@ -86,7 +86,7 @@ def in_states(recording: Recording, states: Collection[State]) -> list[Span]:
     return _within(recording, spans)
 
 
-def longest_in_states(recording: Recording, states: Collection[State]) -> Span | None:
+def longest_in_states(recording: Timeline, states: Collection[State]) -> Span | None:
     """The whole of it, if it has no states at all."""
     stated = any(isinstance(event, StateChange) for event in recording.events)
     spans = (
@@ -97,6 +97,6 @@ def longest_in_states(recording: Recording, states: Collection[State]) -> Span |
     return max(spans, key=lambda span: span.stop - span.start, default=None)
 
 
-def _within(recording: Recording, spans: list[Span]) -> list[Span]:
+def _within(recording: Timeline, spans: list[Span]) -> list[Span]:
     cut = (Span(max(span.start, 0), min(span.stop, recording.n_samples)) for span in spans)
     return [span for span in cut if span.stop > span.start]

@@ -6,10 +6,8 @@ Only a fault of the samples' own file is raised while it runs. Other files are r
 import errno
 import hashlib
 import io
-import itertools
 import json
 import os
-import re
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -22,8 +20,11 @@ from opmctl.errors import InputError
 from opmctl.messages.channels import Block, Layout
 from opmctl.messages.events import AnyEvent, Bad, Calibrated, Gap, bad_after
 from opmctl.recording import fil
-from opmctl.recording.manifest import Label, Manifest
+from opmctl.recording.annotations import annotations, events_tsv, matters
+from opmctl.recording.folders import new_folder
+from opmctl.recording.manifest import FORMAT_VERSION, Label, Manifest
 from opmctl.recording.sidecar_writer import SidecarWriter
+from opmctl.signal.trigger_lines import LineWatcher, pulses
 from opmctl.textfiles.background_writes import finish_writes
 from opmctl.textfiles.writing import json_text
 
@@ -41,17 +42,19 @@ class Writer:
         source: Json,
         first_sample: int = 0,
         attachments: Mapping[str, str] | None = None,
-        started: datetime | None = None,
+        live: bool = True,
         sidecar_wait_s: float | None = None,
     ) -> None:
         """`attachments` are further files to keep beside it: text by the ending of its name.
 
+        Unless it is `live`, the samples were taken when `layout` says, if it does.
         It returns once each sidecar has been tried, or after `sidecar_wait_s`.
         """
         now = datetime.now(UTC)
+        started = now if live else layout.started
         self._manifest = Manifest(
             software=f"opmctl {version('opmctl')}",
-            started_utc=(started or now).isoformat(timespec="milliseconds"),
+            started_utc=started.isoformat(timespec="milliseconds") if started else None,
             label=label,
             source=source,
             name=layout.name,
@@ -60,8 +63,14 @@ class Writer:
             channels=layout.channels,
             device_to_head=layout.device_to_head,
             cleaning=layout.cleaning,
+            trigger_codes=layout.trigger_codes,
+            maker=layout.maker,
+            fif_first_sample=layout.first_sample,
+            sidecar=layout.sidecar,
             first_sample=first_sample,
         )
+        self.layout, self._lines = layout, LineWatcher(layout)
+        self.events: list[AnyEvent] = []  # those that the table of events is made from
         self._first = first_sample
         self._scale = 1 / fil.si_per_stored_unit(layout)
         self._last: Array = np.zeros((len(layout.channels), 1))
@@ -70,7 +79,7 @@ class Writer:
         self.filled: set[int] = set()  # where the gaps that it has filled begin
         self.n_samples = 0
         try:
-            self.files = _new_folder(parent, label, now)
+            self.files = new_folder(parent, label, now)
             self._samples = self.files["meg.bin"].open("xb", buffering=0)
         except OSError as error:
             raise InputError(
@@ -102,6 +111,8 @@ class Writer:
         event = event.at(max(event.sample - self._first, 0))
         line = json.dumps(event.to_json(), ensure_ascii=False) + "\n"
         self._sidecars.append_event(line.encode("utf-8", "backslashreplace"))
+        if matters(event):
+            self.events.append(event)
         if isinstance(event, Calibrated):
             self._sidecars.replace("calibration.json", json_text(event.calibration))
         elif isinstance(event, Bad):
@@ -142,23 +153,38 @@ class Writer:
             ending = {"n_samples": self.n_samples, "sha256": self._checksum.hexdigest()}
             closed = self._manifest.model_copy(update=ending)
             self._sidecars.replace("opmctl.json", json_text(closed.model_dump()))
+            self._sidecars.replace("events.tsv", self._events_table())
         finally:
             self._sidecars.close()
+
+    def _events_table(self) -> str:
+        self.events.sort(key=lambda event: event.sample)
+        found = pulses(self._lines.lines(), self.layout, self.n_samples) if self.n_samples else []
+        return events_tsv(annotations(self, found), self.layout.sfreq)
 
     def _append(self, data: Array) -> None:
         stored = (data.T * self._scale).astype(fil.SAMPLE_TYPE, order="C").tobytes()
         _write_all(self._samples, stored)
         self._checksum.update(stored)
+        if data.shape[1]:
+            self._lines.update(Block(self.n_samples, data))
         self.n_samples += data.shape[1]
 
     def _write_sidecars(self, layout: Layout, attachments: Mapping[str, str]) -> None:
-        texts = {
+        texts: dict[str, str | bytes] = {
             "meg.json": json_text(fil.meg_json(layout, self._manifest.label.task)),
             "opmctl.json": json_text(self._manifest.model_dump()),
             "channels.tsv": fil.channels_tsv(layout),
         }
         if positions := fil.positions_tsv(layout):
             texts["positions.tsv"] = positions
+        if layout.digitisations:
+            scans = [scan.to_json() for scan in layout.digitisations]
+            texts["digitisations.json"] = json.dumps(
+                {"format_version": FORMAT_VERSION, "scans": scans}
+            )
+        if layout.fif_info:
+            texts["fif.info"] = layout.fif_info
         for ending, text in {**texts, **attachments}.items():
             self._sidecars.replace(ending, text)
 
@@ -168,23 +194,3 @@ def _write_all(file: io.FileIO, data: bytes) -> None:
     rest = memoryview(data)
     while rest:
         rest = rest[file.write(rest) :]
-
-
-def _new_folder(parent: Path, label: Label, now: datetime) -> fil.FileSet:
-    prefix = f"sub-{_plain(label.participant)}_task-{_plain(label.task)}_run-{label.run:03d}"
-    name = f"{now.astimezone():%Y%m%d-%H%M%S}_{prefix}"
-    parent = parent.expanduser().resolve()
-    parent.mkdir(parents=True, exist_ok=True)
-    for attempt in itertools.count(1):
-        folder = parent / (name if attempt == 1 else f"{name}_{attempt}")
-        try:
-            folder.mkdir()
-        except FileExistsError:
-            continue
-        break
-    return fil.FileSet(folder, prefix)
-
-
-def _plain(words: str) -> str:
-    """Letters and digits only, which is safe on every file system and is what BIDS allows."""
-    return re.sub(r"[\W_]", "", words)[:24] or "unnamed"

@@ -30,12 +30,24 @@ def find_problems(rig: Rig) -> list[str]:
         *_ranges(rig),
         *_serial(rig),
         *_pairs(rig),
+        *_codes(rig),
     ]
 
 
 def _reads_ni(rig: Rig) -> bool:
     """Another backend may describe its own channels, and has its own names and limits."""
     return rig.daq.backend.casefold() == "ni"
+
+
+def _codes(rig: Rig) -> Iterator[str]:
+    """Another backend may bring triggers of its own, which may carry whole codes."""
+    lines = sum(1 << bit for bit, trigger in enumerate(rig.triggers) if not trigger.button)
+    for code, name in rig.trigger_codes.items() if _reads_ni(rig) else ():
+        if int(code) & ~lines:
+            yield (
+                f'trigger_codes > {code}: "{name}" needs a line that is missing or is a button. '
+                "The first of the [[triggers]] counts 1, the second 2, the third 4, and so on."
+            )
 
 
 def _missing(rig: Rig) -> Iterator[str]:

@@ -1,6 +1,5 @@
 """Helmet tables: a position and a direction for each axis of each slot."""
 
-import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import cast
@@ -12,12 +11,8 @@ from opmctl.errors import InputError
 from opmctl.fields.frames import LengthUnit
 from opmctl.rig.schema import AxisLabel
 from opmctl.textfiles.placements import Placement, read_placements
-from opmctl.textfiles.text import name_problem
+from opmctl.textfiles.text import name_problem, split_axis
 from opmctl.units import MILLI
-
-# "FL1 X", "FL1(X)", "FL1 [X]", "G2-DU-Y", "G2-DU-RAD"
-_AXIS_SUFFIX = re.compile(r"(.+?)[\s_\-(\[]+(X|Y|Z|RAD|TAN)[)\]]?", re.IGNORECASE)
-_OLD_LABELS = {"RAD": "Z", "TAN": "Y"}
 
 
 @dataclass
@@ -42,8 +37,6 @@ def read_helmet(path: Path, units: LengthUnit | None, units_option: str) -> list
                 f'{row.place}: "{row.name}" is over 10 mm from the other axes of {name}. '
                 "Correct its position."
             )
-        if not 0.1 <= row.gain <= 10:
-            raise InputError(f"{row.place}: Gain is {row.gain:g}. It should be near 1.")
         slot.gains[label] = row.gain
         slot.directions[label], slot.channels[label] = row.direction, row.name
     if not slots:
@@ -54,7 +47,5 @@ def read_helmet(path: Path, units: LengthUnit | None, units_option: str) -> list
 def _split_name(row: Placement) -> tuple[str, AxisLabel]:
     if problem := name_problem(row.name):
         raise InputError(f"{row.place}: {problem}.")
-    if match := _AXIS_SUFFIX.fullmatch(row.name):
-        label = match[2].upper()
-        return match[1], cast(AxisLabel, _OLD_LABELS.get(label, label))
-    return row.name, "Z"
+    name, axis = split_axis(row.name)
+    return name, cast(AxisLabel, axis or "Z")

@@ -13,7 +13,7 @@ from opmctl.rig.helmet import Slot, read_helmet
 from opmctl.rig.modules import without_idle_settings
 from opmctl.rig.schema import FORMAT_VERSION, Axis, Rig, Sensor
 from opmctl.rig.shipped import locate
-from opmctl.textfiles.settings import problems_in, read_toml, refuse_newer, validate
+from opmctl.textfiles.settings import named_file, problems_in, read_toml, refuse_newer, validate
 from opmctl.units import MILLI
 
 
@@ -39,6 +39,8 @@ def rig_as_toml(rig: Rig) -> str:
     content = rig.model_dump(exclude_none=True)
     if not rig.daq.modules:
         del content["daq"]["modules"]  # so that a release without that key can read the file
+    if not rig.trigger_codes:
+        del content["trigger_codes"]
     if not rig.daq.rate_Hz:
         del content["daq"]["rate_Hz"]
     return tomli_w.dumps(content)
@@ -86,7 +88,9 @@ def _place_sensors(rig: Rig, path: Path) -> Rig:
         return rig
     if not rig.sensors:
         raise problems_in(path, ["[helmet] places only sensors that are listed. Add [[sensors]]."])
-    table = read_helmet(path.parent / rig.helmet.table, rig.helmet.units, "units under [helmet]")
+    table = read_helmet(
+        named_file(path, rig.helmet.table), rig.helmet.units, "units under [helmet]"
+    )
     slots = {slot.name.casefold(): slot for slot in table}
     sensors, problems = [], []
     for sensor in rig.sensors:

@@ -1,6 +1,7 @@
 """The keys of a rig file, each declared once with its bounds. docs/rig-files.md explains them."""
 
 import math
+import re
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -23,6 +24,12 @@ def _usable_name(name: str) -> str:
     return name
 
 
+def _whole_number(key: str) -> str:
+    if not re.fullmatch(r"[1-9][0-9]{0,77}", key):
+        raise ValueError('a code is a whole number from 1 up, as in 5 = "left hand"')
+    return key
+
+
 def _has_length(vector: list[float]) -> list[float]:
     if math.hypot(*vector) < 1e-6:
         raise ValueError("a direction cannot be all zeros")
@@ -30,6 +37,7 @@ def _has_length(vector: list[float]) -> list[float]:
 
 
 Name = Annotated[str, AfterValidator(_usable_name)]
+Code = Annotated[str, AfterValidator(_whole_number)]
 Terminal = Annotated[str, AfterValidator(str.strip), Field(min_length=1)]
 Generation = Annotated[int, Field(ge=1, le=3)]
 Positive = Annotated[float, Field(ge=1e-6, le=1e6)]
@@ -125,6 +133,8 @@ class Trigger(Settings):
     name: Name
     input: Terminal
     threshold_V: Positive = TRIGGER_THRESHOLD_V
+    active_low: bool | None = None
+    button: Name | None = None
 
 
 class Fine(Settings):
@@ -216,6 +226,7 @@ class Rig(Settings):
     helmet: Helmet | None = None
     sensors: list[Sensor] = Field(default_factory=list, max_length=MAX_SENSORS)
     triggers: list[Trigger] = Field(default_factory=list, max_length=256)
+    trigger_codes: dict[Code, Name] = Field(default_factory=dict)
     coils: list[Coil] = Field(default_factory=list)
     gradiometers: list[Gradiometer] = Field(default_factory=list)
     tracker: Tracker | None = None

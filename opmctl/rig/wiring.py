@@ -95,9 +95,23 @@ def layout_of(rig: Rig, sfreq: float, limits: Array) -> Layout:
         )
         for channel, limit in zip(sensor_channels(rig), limits.tolist(), strict=True)
     ]
-    channels += [Channel(t.name, "trigger", threshold=t.threshold_V) for t in rig.triggers]
+    channels += [
+        Channel(
+            t.name, "trigger", threshold=t.threshold_V, active_low=t.active_low, button=t.button
+        )
+        for t in rig.triggers
+    ]
     channels += [Channel(c.name, "coil", limit=c.limit_mA * MILLI) for c in rig.coils]
-    return Layout(rig.name, sfreq, tuple(channels), rig.daq.mains_Hz)
+    codes = tuple((int(code), name) for code, name in rig.trigger_codes.items())
+    return Layout(
+        rig.name, sfreq, tuple(channels), rig.daq.mains_Hz, trigger_codes=codes, maker=maker_of(rig)
+    )
+
+
+def maker_of(rig: Rig) -> str | None:
+    """Analogue sensors are QuSpin's unless the rig names another driver. A stream does not say."""
+    control = rig.daq.sensor_control or ("" if rig.daq.backend.casefold() == "lsl" else "quspin")
+    return "QuSpin" if control.casefold() == "quspin" else None
 
 
 def _scaled(vector: Sequence[float], factor: float) -> Vector:

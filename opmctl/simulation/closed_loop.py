@@ -55,7 +55,7 @@ class ClosedLoop:
             raise InputError(f"At {old.sfreq:g} Hz the recording is too slow for the loop.")
         self._recording, self._speed, self._pacer = recording, speed, Pacer()
         self._room = RecoveredRoom(recording, *then)
-        daq = rig.daq.model_copy(update={"rate_Hz": old.sfreq, "mains_Hz": old.mains_hz})
+        daq = rig.daq.model_copy(update={"rate_Hz": old.sfreq, "mains_Hz": old.likely_mains_hz})
         references = [sensor for sensor in rig.sensors if sensor.role == "reference"]
         self.rig = rig.model_copy(
             update={

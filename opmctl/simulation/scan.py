@@ -20,7 +20,7 @@ from opmctl.daemon.logbook import Logbook
 from opmctl.daemon.monitor import Monitor
 from opmctl.daemon.recorder import cut_at, new_writer, write_tick
 from opmctl.devices.simulated import simulated_devices
-from opmctl.devices.simulated_lab import build_lab, save_motion, simulation_provenance
+from opmctl.devices.simulated_lab import build_lab, save_observations, simulation_provenance
 from opmctl.errors import OpmctlError
 from opmctl.loop.calibration_file import load_calibration, save_calibration
 from opmctl.loop.loop import Loop
@@ -97,6 +97,7 @@ def simulate(rig: Rig, scenario: Scenario, plan: Plan) -> Json:
             monitor.alarms[str(AlarmName.CALIBRATION_FILE)] = " ".join(problems)
         storing.give_up()
         sources = lab.subject.task.places if lab.subject else {}
+        to_helmet = lab.subject.in_helmet if lab.subject else np.asarray
         return {
             "before": _in_nanotesla(before),
             "after": _in_nanotesla(truth.score(lab)),
@@ -108,7 +109,8 @@ def simulate(rig: Rig, scenario: Scenario, plan: Plan) -> Json:
             "state": str(loop.controller.state),
             "nulled": monitor.nulling.nulled,
             "coil_mA": monitor.status().coil_mA,
-            "sources_mm": {name: (1000 * place).tolist() for name, place in sources.items()},
+            "sources_mm": {name: (1000 * to_helmet(p)).tolist() for name, p in sources.items()},
+            "sources_head_mm": {name: (1000 * place).tolist() for name, place in sources.items()},
             "alarms": monitor.alarms,
             "recording": str(recording) if recording else None,
         }
@@ -155,7 +157,7 @@ def _scan(
                 write_tick(writer, cut_at(step(), end))
         finally:
             writer.close()
-        save_motion(lab, writer.files["motion.csv"], first, writer.n_samples)
+        save_observations(lab, writer.files.__getitem__, first, writer.n_samples)
     except OSError as error:
         raise OpmctlError(f"Cannot write to {writer.files.folder}: {error.strerror}.") from None
     return writer.files.folder

@@ -138,9 +138,21 @@ class Client:
         """End the daemon, as Ctrl-C would. Returns at once."""
         self._request("stop")
 
-    def record_start(self, *, participant: str = "", task: str = "", run: int = 1) -> str:
+    def record_start(
+        self,
+        *,
+        participant: str = "",
+        task: str = "",
+        run: int = 1,
+        session: str = "",
+        operator: str = "",
+        notes: str = "",
+        empty_room: bool = False,
+    ) -> str:
         """Returns the recording's folder, on the daemon's machine."""
-        reply = self._request("record_start", participant=participant, task=task, run=run)
+        more = {"session": session, "operator": operator, "notes": notes, "empty_room": empty_room}
+        given = {key: value for key, value in more.items() if value}  # an older daemon has none
+        reply = self._request("record_start", participant=participant, task=task, run=run, **given)
         return str(reply["path"])
 
     def record_stop(self) -> str:

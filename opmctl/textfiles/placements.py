@@ -1,5 +1,6 @@
 """Where each channel is and which way it points, from a table or from a FIF file."""
 
+import logging
 import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,6 +12,8 @@ from opmctl.aliases import Array
 from opmctl.errors import InputError
 from opmctl.fields.frames import LengthUnit, metres_per_unit
 from opmctl.textfiles.tables import read_table
+
+log = logging.getLogger(__name__)
 
 _POSITION, _DIRECTION = ("Px", "Py", "Pz"), ("Ox", "Oy", "Oz")
 _NOT_GIVEN = ("", "n/a", "na", "nan", "-")
@@ -26,6 +29,7 @@ class Placement:
     direction: Array  # of length 1
     place: str  # the file and line, for messages
     gain: float = 1.0
+    has_gain: bool = False
 
 
 def read_placements(
@@ -41,27 +45,44 @@ def read_placements(
     if not rows:
         return []
     scale = metres_per_unit(np.array([numbers[:3] for _, numbers, _ in rows]), unit, path, option)
-    placements = {}
+    placements, odd, cerca = {}, list[str](), "helmconfig" in path.name.casefold()
     for name, numbers, place in rows:
-        if not 0.5 < np.abs(numbers[3:6]).max() < 1.1:
+        length = float(np.linalg.norm(numbers[3:6].clip(-1e3, 1e3)))
+        if not (0.3 < length < 3 if cerca else 0.5 < np.abs(numbers[3:6]).max() < 1.1):
             raise InputError(f"{place}: Ox, Oy and Oz must make a vector of length 1.")
+        gains = numbers[6:].tolist()
+        if cerca and abs(length - 1) > 0.002:  # Cerca keeps a second calibration in that length
+            gains = [length * (gains or [1])[0]]
+        elif abs(length - 1) > 0.05:
+            odd.append(f"{place}: Ox, Oy and Oz make a vector of length {length:.2f}, not 1")
+        if gains and not 0.1 <= gains[0] <= 10:
+            raise InputError(f"{place}: Gain is {gains[0]:g}. It should be near 1.")
         if not np.abs(numbers[:3]).max() * scale < 10:
             raise InputError(f"{place}: is over 10 m from the head. Check the unit.")
         if name in placements:
             raise InputError(f'{place}: "{name}" is listed twice. Remove one.')
-        direction = numbers[3:6] / np.linalg.norm(numbers[3:6])
+        position, direction = numbers[:3] * scale, numbers[3:6] / length
         placements[name] = Placement(
-            name, numbers[:3] * scale, direction, place, *numbers[6:].tolist()
+            name, position, direction, place, (gains or [1.0])[0], bool(gains)
         )
+    if odd:
+        log.warning("%s (%d such rows). Only its direction is used.", odd[0], len(odd))
     return list(placements.values())
 
 
 def _from_table(path: Path, name_columns: Sequence[str]) -> Iterator[tuple[str, Array, str]]:
     alone = name_columns if len(name_columns) == 1 else ()
     for row in read_table(path, (*alone, *_POSITION, *_DIRECTION)):
+        if not any(column.casefold() in row.headings for column in name_columns):
+            raise InputError(f"{path}: needs a column {' or '.join(name_columns)}.")
         name = row[next((c for c in name_columns if c.casefold() in row.headings), "")]
+        if row.cells[0].casefold().startswith("helmet:"):
+            continue
         has_digits = any(c.isdigit() for column in (*_POSITION, *_DIRECTION) for c in row[column])
-        if has_digits and (alone or name.casefold() not in (*_NOT_GIVEN, "none")):
+        empty_slot = (
+            "sensor" in row.headings and not alone and name.casefold() in (*_NOT_GIVEN, "none")
+        )
+        if has_digits and not empty_slot:
             columns = (*_POSITION, *_DIRECTION, *(["Gain"] if row["Gain"] else []))
             yield name, np.array([row.number(c) for c in columns]), row.place
 

@@ -1,6 +1,7 @@
 """Settings files: parsing, and turning what is wrong with them into a place and a mend."""
 
 import json
+import re
 import tomllib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -15,6 +16,7 @@ from opmctl.textfiles.text import read_text
 
 Model = TypeVar("Model", bound=BaseModel)
 _MAX_PROBLEMS = 8
+_BACKSLASH = "A backslash has a meaning within double quotes: use / in its place, or single quotes."
 
 
 class Settings(BaseModel):
@@ -22,13 +24,24 @@ class Settings(BaseModel):
 
 
 def read_toml(path: Path) -> Json:
+    text = read_text(path)
     try:
-        return tomllib.loads(read_text(path))
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
+        line = re.search(r"at line (\d+)", str(error))
+        mend = "Text goes in straight double quotes, and numbers take a decimal point."
+        if line and "\\" in text.split("\n")[int(line[1]) - 1]:
+            mend = _BACKSLASH
+        raise InputError(f"{path}: is not valid TOML: {error}. {mend}") from None
+
+
+def named_file(settings: Path, name: str) -> Path:
+    """The file that `settings` name, relative to them. Either kind of slash will do."""
+    if not name.isprintable():
         raise InputError(
-            f"{path}: is not valid TOML: {error}. Text goes in straight double quotes, "
-            "and numbers take a decimal point."
-        ) from None
+            f"{settings}: the path {name!r} was not read as it was typed. {_BACKSLASH}"
+        )
+    return settings.parent / name.replace("\\", "/")
 
 
 def read_json(path: Path) -> Json:

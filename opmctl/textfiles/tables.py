@@ -3,9 +3,10 @@
 import csv
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from urllib.parse import quote
 
 from opmctl.errors import InputError
 from opmctl.textfiles.text import read_text
@@ -35,6 +36,19 @@ def parse_number(text: str, what: str) -> float:
     if _NUMBER.fullmatch(plain) and math.isfinite(value := float(plain.replace(",", "."))):
         return value
     raise InputError(f'{what} is "{text[:40]}". It must be a number.')
+
+
+def table_text(rows: Iterable[Sequence[str]]) -> str:
+    return "".join("\t".join(row) + "\n" for row in rows)
+
+
+def escaped(text: str) -> str:
+    """For a cell, with %XX for whatever would break the table or run as a formula."""
+    safe = "".join(
+        c if c.isprintable() and c not in '%"&' else quote(c, errors="replace") for c in text
+    )
+    risky = safe[:1] in tuple("=+-@") or safe == "n/a"
+    return f"%{ord(safe[0]):02X}{safe[1:]}" if risky else safe
 
 
 def split_cells(line: str, separator: str) -> list[str]:

@@ -16,6 +16,12 @@ log = logging.getLogger(__name__)
 _MAX_BYTES = 64 * 2**20
 _SNIFF_BYTES = 2**20
 MAX_LINE = 2**20
+# "FL1 X", "FL1(X)", "FL1 [X]", "G2-DU-Y", "G2-DU-RAD", "L101_bz", "L101_bz-s32"
+_AXES = {**{b + axis: axis.upper() for axis in "xyz" for b in ("", "b")}, "rad": "Z", "tan": "Y"}
+_AXIS_SUFFIX = re.compile(
+    r"(.+?)[\s_\-(\[]+([XYZ]|RAD|TAN|(?<=_)(?-i:b)[XYZ])(?:[)\]]|-s\d+)?", re.I
+)
+_DOUBLE_BYTE = ("cp932", "gbk", "cp950")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),  # before UTF-16, whose mark it begins with
     (codecs.BOM_UTF32_BE, "utf-32-be"),
@@ -63,12 +69,16 @@ def _encoding(path: Path) -> str:
     known = next((encoding for mark, encoding in _MARKS if start.startswith(mark)), None)
     if not known and start[:400].count(0) > len(start[:400]) / 4:
         known = "utf-16-le" if start[1:400:2].count(0) > start[:400:2].count(0) else "utf-16-be"
-    for encoding in [known] if known else ["utf-8", "cp1252"]:
+    # In these code pages a letter may end in the byte of a backslash, which TOML and JSON act on.
+    double = _DOUBLE_BYTE if re.search(rb"[\x81-\xfe]\\", start) else ()
+    # Latin-1 takes any byte, and a name that has an odd one is refused later.
+    for encoding in [known] if known else ["utf-8", *double, "cp1252", "latin-1"]:
         with contextlib.suppress(UnicodeDecodeError):
             if "\0" not in codecs.getincrementaldecoder(encoding)().decode(start).rstrip("\0"):
-                if encoding == "cp1252":
+                if encoding not in (known, "utf-8"):
+                    name = "Windows-1252" if encoding == "cp1252" else encoding
                     log.warning(
-                        "%s is not UTF-8. It was read as Windows-1252: check any accents.", path
+                        "%s is not UTF-8. It was read as %s: check any accents.", path, name
                     )
                 return encoding
     raise InputError(f"{path}: is not a text file in an encoding that is known. Save it as UTF-8.")
@@ -93,6 +103,12 @@ def require_names(names: list[str], source: object) -> None:
         seen.add(name)
 
 
+def split_axis(channel: str) -> tuple[str, str | None]:
+    """Into the sensor's name, and X, Y or Z if the channel's name gives one."""
+    if match := _AXIS_SUFFIX.fullmatch(channel):
+        return match[1], _AXES[match[2].casefold()]
+    return channel, None
+
+
 def sensor_of(channel: str) -> str:
-    """A channel's name without its axis: "LJ [Y]" and "LJ-Z" are both the sensor LJ."""
-    return re.sub(r"[\s_\-(\[]+[XYZ][)\]]?$", "", channel)
+    return split_axis(channel)[0]

@@ -35,15 +35,19 @@ def retry_if_in_use(action: Callable[[], Result], patience_s: float = 0.5) -> Re
         time.sleep(_RETRY_S)
 
 
-def write_whole(path: Path, text: str, mode: int = 0o666) -> None:
+def as_bytes(text: str | bytes) -> bytes:
+    return text if isinstance(text, bytes) else text.encode("utf-8", "backslashreplace")
+
+
+def write_whole(path: Path, text: str | bytes, mode: int = 0o666) -> None:
     """The permissions are `mode` from the first byte."""
     partial = path.with_name(f".{path.name}.partial")
     # One that a crash left would keep its own permissions.
     retry_if_in_use(lambda: partial.unlink(missing_ok=True))
     opener = functools.partial(os.open, mode=mode)
     try:
-        with open(partial, "x", encoding="utf-8", newline="\n", opener=opener) as file:
-            file.write(text)
+        with open(partial, "xb", opener=opener) as file:
+            file.write(as_bytes(text))
             file.flush()
             os.fsync(file.fileno())
         retry_if_in_use(lambda: partial.replace(path))

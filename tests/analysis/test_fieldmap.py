@@ -6,8 +6,8 @@ from scipy.spatial.transform import Rotation
 
 from hardware_sim import truth
 from opmctl import Client, CommandRefused
-from opmctl.analysis.fieldmap import Frames, map_recording, start_by_trigger
-from opmctl.devices.simulated_lab import save_motion
+from opmctl.analysis.fieldmap import Frames, map_recording, start_of_motion
+from opmctl.devices.simulated_lab import save_observations
 from opmctl.errors import InputError
 from opmctl.fields.poses import Motion
 from opmctl.messages.channels import Block
@@ -57,7 +57,7 @@ def foreign(tmp_path_factory):
 
 def test_a_known_field_is_found_within_its_uncertainty(foreign):
     found = map_recording(
-        foreign, moving(np.arange(0, 28, 1 / 120)), start_by_trigger(foreign, "T")
+        foreign, take := moving(np.arange(0, 28, 1 / 120)), start_of_motion(foreign, take, "T")
     )
     for key, true, most in (("field{}_nT", FIELD, 0.02), ("gradient{}_nT_per_m", GRADIENT, 0.1)):
         error, spread = np.abs(found[key.format("")] - true), np.array(found[key.format("_sd")])
@@ -107,7 +107,7 @@ def test_a_coil_at_its_limit_stays_within_it(tmp_path):
 
 def test_a_map_is_applied_to_a_daemon_once_and_tracking_keeps_it(port, tmp_path):
     loop, lab = simulated_loop(scene="nodding", seed=2, paced=False)
-    loop.after_recording = lambda files, *span: save_motion(lab, files["motion.csv"], *span)
+    loop.after_recording = lambda files, *span: save_observations(lab, files.__getitem__, *span)
     loop.controller.start("track")
     with serving(loop, port, data_folder=tmp_path), Client(port, timeout=60) as client:
         start = polled_status(client, lambda status: status["state"] == "track")["samples"]

@@ -8,7 +8,7 @@ from PySide6.QtWidgets import QLineEdit, QPushButton, QSplitter
 
 from opmctl import Block, Client
 from opmctl.devices.pacing import Pacer
-from opmctl.devices.simulated_lab import save_motion
+from opmctl.devices.simulated_lab import save_observations
 from opmctl.errors import DeviceLost
 from opmctl.loop.playback import Playback
 from opmctl.recording.opening import open_recording
@@ -197,7 +197,7 @@ def test_the_command_saves_a_screenshot_and_the_demo_opens_a_console(port, tmp_p
 
 def test_it_fits_draws_and_applies_a_field_map(open_console, port, tmp_path):
     loop, lab = simulated_loop(scene="nodding", paced=False)
-    loop.after_recording = lambda files, *span: save_motion(lab, files["motion.csv"], *span)
+    loop.after_recording = lambda files, *span: save_observations(lab, files.__getitem__, *span)
     loop.controller.start("track")
     with serving(loop, port, data_folder=tmp_path), Client(port, timeout=60) as client:
         start = polled_status(client, lambda status: status["state"] == "track")["samples"]

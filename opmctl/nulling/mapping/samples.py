@@ -23,7 +23,7 @@ class Mapped:
 
 def bin_size(layout: Layout) -> int:
     """Two cycles of the mains, which then averages out."""
-    return max(round(2 * layout.sfreq / layout.mains_hz), 1)
+    return max(round(2 * layout.sfreq / layout.likely_mains_hz), 1)
 
 
 def map_from(

@@ -11,7 +11,7 @@ from opmctl.nulling.estimate.references import RECENT_S
 from opmctl.nulling.procedures.base import Adopt, Context, Enter, Procedure, shown_as
 from opmctl.nulling.procedures.by_hand import null_by_hand, zero_by_hand
 from opmctl.nulling.procedures.coarse import note_nulled, null_coarsely
-from opmctl.nulling.procedures.follow import trim, while_following
+from opmctl.nulling.procedures.follow import while_following
 from opmctl.nulling.procedures.measure import MOST_MISFIT, measure, require_distinct, still_holds
 from opmctl.nulling.procedures.readings import Reader
 from opmctl.nulling.procedures.recover import FURTHEST, find_field, null_and_zero
@@ -23,8 +23,8 @@ _WORTH_ZEROING = 0.2 * NANO
 _SEEN_S = RECENT_S + 0.2  # from a move until the references' recent mean has all of it
 _ASTRAY = 0.7 * NANO  # too little of a reference's range is left to try the coils in
 # A field in the cell during calibration leaves a sensor's gain too high: by 1 % and 20 % at these.
-_SPOILS_SCALP, _SPOILS_REFERENCES = 1.3 * NANO, 6 * NANO
-_TRIES = 6
+_SPOILS = {"scalp": 1.3 * NANO, "references": 6 * NANO}
+_TRIES = 10
 
 
 def null(context: Context, recalibrate: bool) -> Procedure[bool]:
@@ -84,24 +84,27 @@ def _is_sound(calibration: Calibration) -> bool:
 def _verify(context: Context, calibration: Calibration) -> Procedure[None]:
     """The room may move while the sensors calibrate or are tried. What it spoils is redone."""
     references, field, gate = context.references, context.field, context.gate
-    worst, just_calibrated = 0.0, True
+    scalp = [index for index in context.sensors.everyone if index not in references.sensors]
+    calibrated, spoilt = {"references", "scalp"}, set[str]()  # in the last stage; and by that
     for _ in range(_TRIES):
         yield None
         if field.lost or references.shared(references.analogue) > _ASTRAY:
             start = gate.currents
             yield from shown_as(State.NULLING, find_field(context, FURTHEST))
             moved = field.size(field.model.terms_per_amp @ (gate.currents - start))
-            worst = max(worst, moved * just_calibrated)
-            if just_calibrated and moved > _SPOILS_REFERENCES:
-                yield from calibrate(context, references.sensors)
-                continue
-        just_calibrated = False
-        if (yield from verify_references(context, calibration, _is_sound(calibration))):
-            break
-    if worst > _SPOILS_SCALP and field.dynamics:
-        scalp = [index for index in context.sensors.everyone if index not in references.sensors]
-        yield from trim(context)
-        yield from while_following(context, calibrate(context, scalp))
+            spoilt |= {which for which in calibrated if moved > _SPOILS[which]}
+        if "references" in spoilt:
+            calibrated = {"references"}
+            yield from calibrate(context, references.sensors)
+        elif field.dynamics is None:
+            calibrated = set()
+            yield from verify_references(context, calibration, _is_sound(calibration))
+        elif spoilt:
+            calibrated = {"scalp"}
+            yield from while_following(context, calibrate(context, scalp))
+        else:
+            return
+        spoilt -= calibrated
 
 
 def shift(context: Context, currents: Array) -> Procedure[bool]:

@@ -28,16 +28,16 @@ def measure_quickly(context: Context) -> Procedure[tuple[Array, Dynamics]]:
     return matrix, trial.dynamics(np.ones(len(strengths)))
 
 
-def verify_references(context: Context, calibration: Calibration, store: bool) -> Procedure[bool]:
+def verify_references(context: Context, calibration: Calibration, store: bool) -> Procedure[None]:
     """The matrix was measured over the serial lines, but tracking uses the analogue ones.
 
     QuSpin does not say whether the two agree in sign, and a cable can be in the wrong socket.
-    Either would make tracking run away. Returns False if the field did not keep in range.
+    Either would make tracking run away. If the field leaves their range, nothing changes.
     """
     yield Enter(State.VERIFYING)
     references, known = context.references, calibration.matrix
     if (trial := (yield from try_coils(context, np.abs(known).max(axis=0)))) is None:
-        return False
+        return
     flips = np.where((trial.matrix * known / (known**2).max(axis=0)).sum(axis=1) < 0, -1.0, 1.0)
     wrong, lifeless = _judge_references(trial, known * flips[:, None])
     references.note_trial(wrong, lifeless)
@@ -50,7 +50,6 @@ def verify_references(context: Context, calibration: Calibration, store: bool) -
         calibration = turned.model_copy(update={"misfit": calibration.misfit})
     gains = _gains(trial, known, trial.judged & ~wrong)
     yield Adopt(calibration, flipped and store, trial.dynamics(np.clip(gains, 0.5, 2)))
-    return True
 
 
 def verify_coils(context: Context, calibration: Calibration) -> Procedure[str | None]:

@@ -8,19 +8,23 @@ import bisect
 import logging
 import re
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
 
 from opmctl.aliases import Array
 from opmctl.errors import InputError
+from opmctl.fields.frames import LengthUnit
 from opmctl.messages.channels import Layout
-from opmctl.recording.base import ReadOptions, marked_bad, require_sane
+from opmctl.recording.base import Opened, ReadOptions, marked_bad, require_sane
 from opmctl.recording.readers.cerca_sidecars import read_sidecars
+from opmctl.textfiles.text import sibling
 
 log = logging.getLogger(__name__)
 
+_LABVIEW_EPOCH = datetime(1904, 1, 1, tzinfo=UTC)
 _HEADER = struct.Struct(">II")
 _VALUE = np.dtype(">f8")
 _NAME = re.compile(r"(.*?)(?:_meg(?:_(\d+))?)?\.cmeg", re.IGNORECASE | re.DOTALL)
@@ -45,11 +49,19 @@ def parts_of(path: Path) -> dict[int, Path]:
     return dict(sorted((int(m[2]), p) for m, p in found if m and m[2] and m[1] == match[1]))
 
 
-class CercaRecording:
+def is_joined_copy(path: Path) -> bool:
+    """Nottingham's readers leave one beside the numbered parts."""
+    match = _NAME.fullmatch(path.name)
+    if not match or match[2] or not (first := sibling(path, f"{match[1]}_meg_001.cMEG")):
+        return False
+    return path.stat().st_size == sum(part.stat().st_size for part in parts_of(first).values())
+
+
+class CercaRecording(Opened):
     def __init__(self, path: Path, options: ReadOptions) -> None:
-        prefix = match[1] if (match := _NAME.fullmatch(path.name)) else path.stem
-        about = read_sidecars(path, prefix, options)
-        self._scale = about.scale[:, None]
+        self.prefix = prefix = match[1] if (match := _NAME.fullmatch(path.name)) else path.stem
+        about = read_sidecars(path, prefix)
+        self.scale, self.label = about.scale, about.label
         self._blocks: list[_Block] = []
         self.n_samples = 0
         parts = parts_of(path)
@@ -65,22 +77,49 @@ class CercaRecording:
             raise InputError(f"{path}: holds no whole block of samples.")
         sfreq = about.sfreq or _rate(path, self._blocks)
         require_sane(path, len(about.channels), sfreq)
-        self.layout = Layout(prefix, sfreq, about.channels, about.mains_hz)
+        if about.sfreq:
+            _compare_rates(path, about.sfreq, self._blocks[0])
+        started = _started(path, about.started, self._blocks[0].began)
+        self.layout = Layout(
+            prefix,
+            sfreq,
+            about.channels,
+            about.mains_hz,
+            maker="QuSpin",
+            started=started,
+            sidecar=about.sidecar,
+        )
         self.events = marked_bad(about.bad)
+        if (helmet := sibling(path, f"{prefix}_HelmConfig.tsv")) and not options.helmet:
+            self.place(helmet, options.position_units)
 
-    def read(self, start: int, stop: int) -> Array:
-        parts = [np.zeros((len(self._scale), 0))]
+    def place(self, table: Path, unit: LengthUnit | None) -> None:
+        """A sensor that has no slot in the helmet is a reference."""
+        super().place(table, unit)
+        channels = self.layout.channels
+        slotless = [c.name for c in channels if c.kind == "meg" and c.position is None]
+        if slotless and any(channel.position for channel in channels):
+            log.info(
+                "These have no slot in %s, so they are references: %s.",
+                table.name,
+                ", ".join(slotless),
+            )
+            channels = tuple(replace(c, kind="ref") if c.name in slotless else c for c in channels)
+            self.layout = replace(self.layout, channels=channels)
+
+    def read_stored(self, start: int, stop: int) -> Array:
+        parts = [np.zeros((len(self.scale), 0))]
         index = bisect.bisect_right(self._blocks, start, key=lambda block: block.first) - 1
         while index < len(self._blocks) and (block := self._blocks[index]).first < stop:
-            shape = (len(self._scale) + 1, block.length)
+            shape = (len(self.scale) + 1, block.length)
             rows = np.memmap(block.path, _VALUE, "r", block.offset, shape)
             parts.append(np.array(rows[1:, max(start - block.first, 0) : stop - block.first]))
             index += 1
-        return np.concatenate(parts, axis=1) * self._scale
+        return np.concatenate(parts, axis=1)
 
     def _index(self, path: Path, names_from: Path) -> bool:
         """Returns whether the whole file was made of whole blocks."""
-        size, offset, n_rows = path.stat().st_size, 0, len(self._scale) + 1
+        size, offset, n_rows = path.stat().st_size, 0, len(self.scale) + 1
         with path.open("rb", buffering=0) as file:
             while offset + _HEADER.size <= size:
                 file.seek(offset)
@@ -100,6 +139,31 @@ class CercaRecording:
                 self._blocks.append(_Block(path, self.n_samples, length, start, began, ended))
                 offset, self.n_samples = end, self.n_samples + length
         return offset == size
+
+
+def _started(path: Path, stated: datetime | None, first_time: float) -> datetime | None:
+    """Old files count their time from LabVIEW's epoch, and new ones from their start."""
+    clock = _LABVIEW_EPOCH + timedelta(seconds=first_time) if 3e9 < first_time < 5e9 else None
+    if stated and clock and abs(stated - clock) > timedelta(minutes=5):
+        log.warning(
+            "%s: its own clock starts at %s UTC, but its SessionInfo says %s, which is used.",
+            path,
+            f"{clock:%Y-%m-%d %H:%M}",
+            f"{stated:%Y-%m-%d %H:%M}",
+        )
+    return stated or clock
+
+
+def _compare_rates(path: Path, stated: float, block: _Block) -> None:
+    seconds = block.ended - block.began
+    if seconds > 0 and abs((seen := (block.length - 1) / seconds) / stated - 1) > 0.005:
+        log.warning(
+            "%s: its row of times runs at %.6g Hz, but its meg.json says %g Hz, which is used. "
+            "Correct the one that is wrong.",
+            path,
+            seen,
+            stated,
+        )
 
 
 def _rate(path: Path, blocks: list[_Block]) -> float:

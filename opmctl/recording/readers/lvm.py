@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import TextIO
 
@@ -11,10 +12,11 @@ import numpy as np
 from opmctl.aliases import Array
 from opmctl.errors import InputError
 from opmctl.messages.channels import Channel, Layout
-from opmctl.recording.base import ReadOptions, marked_bad, require_sane
+from opmctl.recording.base import Opened, ReadOptions, marked_bad, require_sane
+from opmctl.recording.labels import label_in_name
 from opmctl.recording.readers.sidecars import TESLA, VOLTS
 from opmctl.textfiles.tables import SEPARATORS, parse_number, split_cells
-from opmctl.textfiles.text import MAX_LINE, open_text, require_names, tidy
+from opmctl.textfiles.text import MAX_LINE, open_text, require_names, sibling, tidy
 
 log = logging.getLogger(__name__)
 
@@ -27,9 +29,9 @@ _HEADING = re.compile(
 )
 
 
-class LvmRecording:
-    def __init__(self, path: Path, _: ReadOptions) -> None:
-        self._path = path
+class LvmRecording(Opened):
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self._path, self.prefix = path, re.sub(r"_meg$", "", path.stem, flags=re.IGNORECASE)
         self._pages: list[int] = []  # where every so many rows begin
         self._cached: tuple[int, Array] | None = None
         with open_text(path) as file:
@@ -40,16 +42,24 @@ class LvmRecording:
         require_names(names, path)
         units = [*header.get("y_unit_label", []), *[""] * len(names)][: len(names)]
         channels = tuple(_channel(path, n, u.casefold()) for n, u in zip(names, units, strict=True))
-        self._scale = np.array([[(TESLA | VOLTS).get(unit.casefold(), 1.0)] for unit in units])
+        self.scale = np.array([(TESLA | VOLTS).get(unit.casefold(), 1.0) for unit in units])
         sfreq = self._rate(header, last - first)
         require_sane(path, len(channels), sfreq)
-        self.layout = Layout(path.stem, sfreq, channels)
+        self.layout = Layout(
+            path.stem, sfreq, channels, maker="QuSpin", started=self._started(header)
+        )
+        self.label = label_in_name(path)
         empty = np.abs(self._page(0)).max(axis=1) == 0  # a slot with no sensor in it is all zeros
         self.events = marked_bad(
             [c.name for c, e in zip(channels, empty, strict=True) if e and c.unit == "T"]
         )
+        names = [f"{self.prefix}_positions.tsv", f"{path.stem}_positions.tsv", "positions.tsv"]
+        if not options.helmet and (
+            table := next(filter(None, (sibling(path, n) for n in names)), None)
+        ):
+            self.place(table, options.position_units)
 
-    def read(self, start: int, stop: int) -> Array:
+    def read_stored(self, start: int, stop: int) -> Array:
         pages = range(start // _ROWS_PER_PAGE, max(stop - 1, start) // _ROWS_PER_PAGE + 1)
         data = np.hstack([self._page(page) for page in pages])
         return data[:, start % _ROWS_PER_PAGE :][:, : stop - start]
@@ -71,6 +81,19 @@ class LvmRecording:
                 )
                 return header
         raise InputError(f"{self._path}: has no line that starts with X_Value. Is it from LabVIEW?")
+
+    def _started(self, header: dict[str, list[str]]) -> datetime | None:
+        """By the first channel's heading, which comes after the file's own."""
+        day, time = ((header.get(key) or [""])[0] for key in ("date", "time"))
+        try:
+            year, month, date = map(int, re.split(r"[/.-]", day))
+            hour, minute, second = time.replace(",", ".").split(":")
+            started = datetime(year, month, date, int(hour), int(minute), tzinfo=UTC)
+            started += timedelta(seconds=float(second))
+        except (ValueError, OverflowError):
+            return None
+        log.info("%s gives no time zone, so its clock time is taken as UTC.", self._path)
+        return started
 
     def _rows(self, file: TextIO) -> Iterator[str]:
         while line := file.readline(MAX_LINE):
@@ -128,7 +151,7 @@ class LvmRecording:
                 file.seek(self._pages[page])
                 for index, line in zip(range(len(data)), self._rows(file), strict=False):
                     data[index] = self._values(line, first + index + 1)
-            self._cached = page, data.T * self._scale
+            self._cached = page, data.T
         return self._cached[1]
 
     def _values(self, line: str, number: int) -> list[float]:

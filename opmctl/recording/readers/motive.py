@@ -19,6 +19,7 @@ from opmctl.textfiles.text import MAX_LINE, open_text, tidy
 
 log = logging.getLogger(__name__)
 
+_NEAREST, _FURTHEST = 0.004, 30.0  # m
 _UNITS = {"meters": "m", "centimeters": "cm", "millimeters": "mm"}
 
 
@@ -29,13 +30,39 @@ def read_motive(path: Path, body: str | None = None, unit: LengthUnit | None = N
         separator, header = _read_header(path, lines)
         facts = {key.casefold(): value for row in header for key, value in itertools.pairwise(row)}
         columns = _columns(path, header, body)
-        table = _read_rows(path, lines, separator, [1, *columns.values()])
+        table, start = _read_rows(path, lines, separator, [1, *columns.values()])
     named = dict(zip(columns, table[:, 1:].T, strict=True))
-    stated = unit or _UNITS.get(facts.get("length units", "").casefold().replace("tre", "ter"))
-    if not stated:
+    own = _UNITS.get(facts.get("length units", "").casefold().replace("tre", "ter"))
+    if unit and own not in (None, unit):
+        log.warning("%s says that it is in %s, but --motion-units is obeyed.", path, own)
+    if not (stated := unit or own):
         raise InputError(f"{path}: does not give its Length Units. State them with --motion-units.")
     positions = np.column_stack([named[f"position {axis}"] for axis in "xyz"]) * METRES[stated]
-    return Motion(table[:, 0], positions, _rotations(path, named, facts.get("rotation type", "")))
+    _check_sizes(path, positions, table[:, 0], stated, facts.get("export frame rate", ""))
+    rotations = _rotations(path, named, facts.get("rotation type", ""))
+    return Motion(table[:, 0], positions, rotations, start)
+
+
+def _check_sizes(path: Path, positions: Array, times: Array, unit: str, rate: str) -> None:
+    reach = np.abs(positions).max()
+    if reach > _FURTHEST or (unit != "m" and 0 < reach < _NEAREST):
+        log.warning(
+            "%s: in %s, the body gets %.3g m from the origin. If not, give --motion-units.",
+            path,
+            unit,
+            reach,
+        )
+    seen = 1 / np.median(np.diff(times))
+    if (
+        re.fullmatch(r"\d{1,5}([.,]\d+)?", rate)
+        and abs(float(rate.replace(",", ".")) / seen - 1) > 0.02
+    ):
+        log.warning(
+            "%s: its rate is given as %s, but its times, which are used, run at %.4g Hz.",
+            path,
+            rate,
+            seen,
+        )
 
 
 def _read_header(path: Path, lines: Iterator[tuple[int, str]]) -> tuple[str, list[list[str]]]:
@@ -78,7 +105,8 @@ def _columns(path: Path, header: list[list[str]], body: str | None) -> dict[str,
 
 def _read_rows(
     path: Path, lines: Iterator[tuple[int, str]], separator: str, columns: list[int]
-) -> Array:
+) -> tuple[Array, float]:
+    """The rows in which the body is tracked, and the time of the first row of all."""
     values, start, last = array.array("d"), None, -np.inf
     extent = 0, 0
     for number, line in lines:
@@ -103,7 +131,7 @@ def _read_rows(
             )
     if len(values) < 2 * len(columns):
         raise InputError(f"{path}: the rigid body is tracked in fewer than two frames.")
-    return np.array(values).reshape(-1, len(columns))
+    return np.array(values).reshape(-1, len(columns)), start or 0.0
 
 
 def _extent(cells: list[str], columns: list[int]) -> tuple[int, int]:

@@ -1,16 +1,26 @@
 """Reads recordings that opmctl made, including those of a daemon that was killed."""
 
+import contextlib
 import hashlib
 import json
 import logging
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from opmctl.aliases import Array
+from opmctl.errors import InputError
+from opmctl.fields.digitisation import Digitisation
+from opmctl.fields.frames import LengthUnit
 from opmctl.messages.events import AnyEvent, Event, typed
 from opmctl.recording import fil
-from opmctl.recording.base import Recording, bad_channels, marked_bad, require_sane
-from opmctl.recording.manifest import FORMAT_VERSION, Label, Manifest
+from opmctl.recording.base import Opened, bad_channels, marked_bad, require_sane
+from opmctl.recording.manifest import FORMAT_VERSION, Manifest
 from opmctl.recording.readers import sidecars
+from opmctl.rig.load import load_rig
+from opmctl.rig.wiring import sensor_channels
 from opmctl.textfiles.settings import read_json, refuse_newer, validate
 
 log = logging.getLogger(__name__)
@@ -21,7 +31,7 @@ def files_of(path: Path) -> fil.FileSet:
     return fil.FileSet(path.parent, path.name[: -len("_meg.bin")])
 
 
-class OwnRecording:
+class OwnRecording(Opened):
     def __init__(self, path: Path) -> None:
         self.files = files = files_of(path)
         content = read_json(files["opmctl.json"])
@@ -30,7 +40,17 @@ class OwnRecording:
         self.layout = self.manifest.layout
         require_sane(path, len(self.layout.channels), self.layout.sfreq)
         samples = fil.Samples(path, fil.SAMPLE_TYPE, fil.si_per_stored_unit(self.layout))
-        self._path, self.n_samples, self.read = path, samples.count, samples.read
+        self._path, self.n_samples, self._samples = path, samples.count, samples
+        self.label, self.prefix, self.has_rig = (
+            self.manifest.label,
+            files.prefix,
+            files["rig.toml"].exists(),
+        )
+        self.scale = np.ones(len(self.layout.channels))
+        info = files["fif.info"].read_bytes() if files["fif.info"].exists() else None
+        scans = _read_digitisations(files["digitisations.json"])
+        self.layout = replace(self.layout, fif_info=info, digitisations=scans)
+        _compare_rates(files["meg.json"], self.layout.sfreq)
         self.events = _read_events(files["events.jsonl"])
         if files["channels.tsv"].exists():  # where people mark channels bad afterwards
             listed = sidecars.bad_in(sidecars.channel_rows(files["channels.tsv"]))
@@ -42,6 +62,18 @@ class OwnRecording:
                 self.n_samples,
             )
 
+    def read_stored(self, start: int, stop: int) -> Array:
+        return self._samples.read(start, stop)
+
+    def place(self, table: Path, unit: LengthUnit | None) -> None:
+        """The gains that its rig gave are in the samples already."""
+        if self.has_rig:
+            responses = {
+                c.name: c.response for c in sensor_channels(load_rig(self.files["rig.toml"]))
+            }
+            self.gains = np.array([responses.get(c.name, 1.0) for c in self.layout.channels])
+        super().place(table, unit)
+
     def checksum_matches(self) -> bool | None:
         """None if it was never closed, and so has none."""
         if self.manifest.sha256 is None:
@@ -50,8 +82,24 @@ class OwnRecording:
             return hashlib.file_digest(file, "sha256").hexdigest() == self.manifest.sha256
 
 
-def label_of(recording: Recording) -> Label:
-    return recording.manifest.label if isinstance(recording, OwnRecording) else Label()
+def _read_digitisations(path: Path) -> tuple[Digitisation, ...]:
+    """A copy keeps those of its source."""
+    if not path.exists():
+        return ()
+    try:
+        return tuple(Digitisation.from_json(scan) for scan in read_json(path)["scans"])
+    except (InputError, LookupError, TypeError, ValueError, AttributeError, OverflowError):
+        log.warning("%s is damaged, so its landmarks are left out.", path)
+        return ()
+
+
+def _compare_rates(path: Path, sfreq: float) -> None:
+    """Other programs go by meg.json, so one that has been edited makes them disagree with this."""
+    with contextlib.suppress(InputError):
+        if abs((stated := sidecars.rate_in(sidecars.read_keys(path), path)) / sfreq - 1) > 1e-6:
+            log.warning(
+                "%s gives %g Hz, but it was recorded at %g Hz, which is used.", path, stated, sfreq
+            )
 
 
 def _read_events(path: Path) -> list[AnyEvent]:

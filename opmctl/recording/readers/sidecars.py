@@ -3,15 +3,12 @@
 import logging
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from opmctl.aliases import Array, Json, Vector
+from opmctl.aliases import Json
 from opmctl.errors import InputError
 from opmctl.messages.channels import Channel, ChannelKind
-from opmctl.textfiles.placements import Placement
+from opmctl.messages.events import AnyEvent, Mark
 from opmctl.textfiles.settings import read_json
 from opmctl.textfiles.tables import Row, parse_number, read_table
 from opmctl.textfiles.text import require_names
@@ -23,6 +20,15 @@ _KINDS: dict[str, ChannelKind] = {
     **dict.fromkeys(("megrefmag", "refmag", "ref"), "ref"),
     **dict.fromkeys(("trig", "trigger", "stim"), "trigger"),
 }
+_MNE_TYPES = {name: name for name in ("eeg", "eog", "ecg", "emg", "resp")} | {
+    "veog": "eog",
+    "heog": "eog",
+}
+_CARRIED = (
+    "InstitutionName", "InstitutionAddress", "InstitutionalDepartmentName", "Manufacturer",
+    "ManufacturersModelName", "SoftwareVersions", "DeviceSerialNumber", "TaskDescription",
+    "Instructions", "SubjectArtefactDescription",
+)  # fmt: skip
 TESLA = {"t": 1.0, "nt": 1e-9, "pt": 1e-12, "ft": 1e-15}
 VOLTS = {"mv": 1e-3, "uv": 1e-6, "μv": 1e-6}
 
@@ -61,43 +67,51 @@ def rate_in(keys: Json, path: Path) -> float:
     return parse_number(text, f"{path}: SamplingFrequency")
 
 
-def mains_in(keys: Json) -> float:
-    """Cerca writes 0, and others n/a."""
-    return 60.0 if str(keys.get("powerlinefrequency")).strip().startswith("60") else 50.0
-
-
-def placed(channels: Sequence[Channel], placements: Sequence[Placement]) -> tuple[Channel, ...]:
-    """Names differ between tables in their brackets, spaces and case."""
-    exact = {placement.name: placement for placement in placements}
-    loose = {_bare(placement.name): placement for placement in placements}
-    found = [exact.get(c.name) or loose.get(_bare(c.name)) for c in channels]
-    if strays := [p for p in placements if p not in found]:
+def mains_in(keys: Json, path: Path | None) -> float | None:
+    """Cerca writes 0 for not known, and others n/a."""
+    stated = str(keys.get("powerlinefrequency")).strip()
+    number = re.match(r"\d+([.,]\d+)?", stated)
+    hertz = float(number[0].replace(",", ".")) if number else 0.0
+    if hertz and not 10 <= hertz <= 400:
         log.warning(
-            '%s: no channel is called "%s" (%d such rows).',
-            strays[0].place,
-            strays[0].name,
-            len(strays),
+            "%s: a PowerLineFrequency of %s is no mains, and is left out.", path, stated[:20]
         )
-    return tuple(
-        replace(c, position=as_vector(p.position), direction=as_vector(p.direction)) if p else c
-        for c, p in zip(channels, found, strict=True)
+    return hertz if 10 <= hertz <= 400 else None
+
+
+def carried(path: Path | None) -> Json:
+    """The keys of a meg.json that are passed on to BIDS as they are."""
+    content = (
+        {key.strip().casefold(): value for key, value in read_json(path).items()} if path else {}
     )
+    texts = {key: content.get(key.casefold()) for key in _CARRIED}
+    filters = {key: content.get(key.casefold()) for key in ("SoftwareFilters", "HardwareFilters")}
+    return {key: text for key, text in texts.items() if isinstance(text, str)} | {
+        key: value for key, value in filters.items() if isinstance(value, dict)
+    }
 
 
-def as_vector(values: Array) -> Vector:
-    return float(values[0]), float(values[1]), float(values[2])
+def channel_of(row: Row, limit: float | None) -> Channel:
+    kind, stated = kind_of(row), row["type"].casefold()
+    if kind in ("meg", "ref"):
+        return Channel(row["name"], kind, limit)
+    return Channel(row["name"], kind, mne_type=_MNE_TYPES.get(stated))
 
 
-def device_to_head(nasion: Array, left: Array, right: Array) -> tuple[float, ...] | None:
-    """MNE's head frame: x through the ears, y through the nasion."""
-    x = (right - left) / max(float(np.linalg.norm(right - left)), 1e-9)
-    origin = left + x * ((nasion - left) @ x)
-    if not min(np.linalg.norm(nasion - origin), np.linalg.norm(right - left)) > 0.02:
-        return None
-    y = (nasion - origin) / np.linalg.norm(nasion - origin)
-    axes = np.array([x, y, np.cross(x, y)])
-    return tuple(np.column_stack([axes, -axes @ origin]).ravel().tolist())
-
-
-def _bare(name: str) -> str:
-    return re.sub(r"[\s\[\]()_-]", "", name).casefold()
+def marks_in(path: Path | None, sfreq: float) -> list[AnyEvent]:
+    """From a BIDS table of events."""
+    marks: list[AnyEvent] = []
+    try:
+        for row in read_table(path, ("onset",)) if path else ():
+            seconds = row.number("duration") if row["duration"] not in ("", "n/a") else 0.0
+            start, length = (
+                round(min(max(s, 0), 1e7) * sfreq) for s in (row.number("onset"), seconds)
+            )
+            text = next(
+                (row[c] for c in ("trial_type", "value") if row[c] not in ("", "n/a")), "event"
+            )
+            marks.append(Mark(text, length, annotation=True, sample=start))
+    except InputError as error:
+        log.warning("%s Its events are left out.", error)
+        return []
+    return sorted(marks, key=lambda mark: mark.sample)

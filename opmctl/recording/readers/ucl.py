@@ -9,46 +9,50 @@ import numpy as np
 from opmctl.aliases import Array, Json
 from opmctl.devices.quspin.analogue import USABLE_V, VOLTS_PER_TESLA
 from opmctl.errors import InputError
-from opmctl.fields.frames import METRES, LengthUnit, metres_per_unit
-from opmctl.messages.channels import Channel, Layout
-from opmctl.recording.base import ReadOptions, marked_bad, require_sane
+from opmctl.fields.frames import METRES, LengthUnit
+from opmctl.messages.channels import Layout
+from opmctl.recording.base import Opened, ReadOptions, marked_bad, require_sane
 from opmctl.recording.fil import Samples
+from opmctl.recording.labels import label_in_name
 from opmctl.recording.readers import sidecars
-from opmctl.textfiles.placements import read_placements
 from opmctl.textfiles.tables import Row
 from opmctl.textfiles.text import sibling
 
 log = logging.getLogger(__name__)
 
 _TYPES: dict[str, np.dtype[np.floating]] = {"single": np.dtype(">f4"), "double": np.dtype(">f8")}
-_UNITS_OPTION = "--position-units"
 
 
-class UclRecording:
+class UclRecording(Opened):
     def __init__(self, path: Path, options: ReadOptions) -> None:
-        self._path = path
-        rows = sidecars.channel_rows(self._needed("channels.tsv"))
-        keys = sidecars.read_keys(self._needed("meg.json"))
-        sfreq = sidecars.rate_in(keys, self._needed("meg.json"))
+        self._path, self.prefix = path, path.name[: -len("meg.bin")].rstrip("_")
+        rows, about = sidecars.channel_rows(self._needed("channels.tsv")), self._needed("meg.json")
+        keys, carried = sidecars.read_keys(about), sidecars.carried(about)
+        sfreq = sidecars.rate_in(keys, about)
         require_sane(path, len(rows), sfreq)
         # The gain is not recorded, so the limit is that of the widest range.
-        limit = 3 * USABLE_V / VOLTS_PER_TESLA
-        kinds = [sidecars.kind_of(row) for row in rows]
-        channels = tuple(
-            Channel(row["name"], kind, limit if kind in ("meg", "ref") else None)
-            for row, kind in zip(rows, kinds, strict=True)
+        channels = tuple(sidecars.channel_of(row, 3 * USABLE_V / VOLTS_PER_TESLA) for row in rows)
+        maker = carried.get("Manufacturer", "n/a")
+        self.layout = Layout(
+            path.stem,
+            sfreq,
+            channels,
+            sidecars.mains_in(keys, about),
+            maker="QuSpin" if maker == "n/a" else maker,  # as the layout's other readers take it
+            sidecar=carried,
         )
-        system = sidecars.read_keys(p) if (p := self._sidecar("coordsystem.json")) else {}
-        if positions := self._sidecar("positions.tsv"):
-            unit = options.position_units or _unit(system.get("megcoordinateunits"))
-            channels = sidecars.placed(channels, read_placements(positions, unit, _UNITS_OPTION))
-        self.layout = Layout(path.stem, sfreq, channels, sidecars.mains_in(keys), _head(system))
+        self.label, self.scale = label_in_name(path), np.ones(len(rows))
+        if not self.label.task and (task := str(keys.get("taskname") or "n/a")) != "n/a":
+            self.label = self.label.model_copy(update={"task": task[:200]})
+        if (positions := self._sidecar("positions.tsv")) and not options.helmet:
+            system = sidecars.read_keys(p) if (p := self._sidecar("coordsystem.json")) else {}
+            self.place(positions, options.position_units or _unit(system.get("megcoordinateunits")))
 
         scale = np.array([_scale(row) for row in rows])
         stated = options.precision or str(keys.get("precision", "")).strip().casefold()
         dtype = _TYPES.get(stated) or _guess_type(path, scale, self.layout.picks("meg", "ref"))
         samples = Samples(path, dtype, scale)
-        self.n_samples, self.read = samples.count, samples.read
+        self.n_samples, self._samples = samples.count, samples
         if samples.left_over:
             log.warning(
                 "%s ends part of the way through a sample: it is cut off, or its channels.tsv has "
@@ -57,6 +61,13 @@ class UclRecording:
                 self.n_samples,
             )
         self.events = marked_bad(sidecars.bad_in(rows))
+        self.events += sidecars.marks_in(self._sidecar("events.tsv"), sfreq)
+        _check_sidecar(keys, about, self)
+        if options.precision and (own := str(keys.get("precision", stated)).casefold()) != stated:
+            log.warning("%s says that its precision is %s, but --precision is obeyed.", about, own)
+
+    def read_stored(self, start: int, stop: int) -> Array:
+        return self._samples.read(start, stop)
 
     def _sidecar(self, ending: str) -> Path | None:
         prefix = self._path.name[: -len("meg.bin")]
@@ -82,17 +93,19 @@ def _unit(stated: object) -> LengthUnit | None:
     return cast(LengthUnit, name) if name in METRES else None
 
 
-def _head(system: Json) -> tuple[float, ...] | None:
-    """Only from named landmarks: old files list coil1 to coil3, which say nothing of the head."""
-    try:
-        marks = {key.casefold()[:3]: value for key, value in system["headcoilcoordinates"].items()}
-        points = np.array([marks[name] for name in ("nas", "lpa", "rpa")], dtype=float).reshape(
-            3, 3
-        )
-        unit = _unit(system.get("headcoilcoordinateunits"))
-        return sidecars.device_to_head(*points * metres_per_unit(points, unit, "", ""))
-    except (LookupError, AttributeError, TypeError, ValueError, InputError):
-        return None
+def _check_sidecar(keys: Json, about: Path, recording: Opened) -> None:
+    """A wrong rate or a wrong list of channels shows nowhere else."""
+    layout = recording.layout
+    for key, found in (
+        ("RecordingDuration", recording.n_samples / layout.sfreq),
+        ("MEGChannelCount", len(layout.picks("meg"))),
+    ):
+        stated = keys.get(key.casefold())
+        if (
+            isinstance(stated, int | float)
+            and abs(stated - found) > 0.01 * found + 2 / layout.sfreq
+        ):
+            log.warning("%s: its %s is %s, but the recording has %g.", about, key, stated, found)
 
 
 def _guess_type(path: Path, scale: Array, sensors: list[int]) -> np.dtype[np.floating]:
