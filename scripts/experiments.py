@@ -44,7 +44,7 @@ def scan(args: argparse.Namespace, *how: object) -> tuple[Path, dict[str, Any]]:
     more = "--seed", args.seed, "--duration", args.seconds, "--out", args.out / "raw", "--json"
     result = json.loads(opmctl("simulate", *how, *more))
     return Path(result["recording"]), {
-        k: np.array(mm) / 1000 for k, mm in result["sources_mm"].items()
+        k: np.array(mm) / 1000 for k, mm in result["sources_head_mm"].items()
     }
 
 
@@ -53,9 +53,10 @@ def cleaned(args: argparse.Namespace, recording: Path, *steps: object) -> Path:
 
 
 def in_mne(args: argparse.Namespace, recording: Path) -> Any:
-    return mne.io.read_raw_fif(
-        opmctl("export", recording, "--to", "fif", "--out", args.out / "fif")
-    )
+    raw = mne.io.read_raw_fif(opmctl("export", recording, "--to", "fif", "--out", args.out / "fif"))
+    if raw.info["dev_head_t"] is None:  # with no landmarks, it works in the helmet's frame
+        raw.info["dev_head_t"] = mne.transforms.Transform("meg", "head")
+    return raw
 
 
 def onsets(raw: Any, trigger: str) -> Any:

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 from hardware_sim.motion_capture import export_motion
 from opmctl import Block, Client, Event, OpmctlError
+from opmctl.analysis.coregistration import coregister
 from opmctl.analysis.export import export_fif
 from opmctl.analysis.inspection import inspect
 from opmctl.daemon.commands import COMMANDS, answer
@@ -29,6 +30,7 @@ from opmctl.stream import protocol
 from opmctl.stream.keys import add_key, load_client_key
 from tests.support.daemons import free_port, serving, simulated_loop
 from tests.support.files import write_cmeg, write_ucl
+from tests.support.heads import ELP, TABLE, beside, cerca
 from tests.support.recordings import record, samples
 from tests.support.rooms import room, scenario, stored_calibration
 
@@ -81,6 +83,7 @@ def damaged(content, changes):
 def read_all(path):
     recording = open_recording(path.parent)
     json.dumps(inspect(recording))
+    coregister(recording.layout)
     for _ in chunks(recording):
         pass
 
@@ -95,6 +98,9 @@ READERS = {
     "rig/take.csv": read_motive,
     "rig/wires.csv": _read_wires,
     "rig/client.key": load_client_key,
+    **dict.fromkeys(
+        ["head/*/*.xyz", "head/*/*Transform.tsv", "head/*/*.ELP", "head/*/*marks.csv"], read_all
+    ),
     **dict.fromkeys(["own/*/*opmctl.json", "own/*/*events.jsonl", "own/*/*channels.tsv"], read_all),
     **dict.fromkeys(
         [
@@ -107,7 +113,15 @@ READERS = {
         read_all,
     ),
     **dict.fromkeys(
-        ["old/*.cMEG", "old/*.txt", "new/*channels.tsv", "new/*Config.tsv", "lvm/*"], read_all
+        [
+            "ucl/*events.tsv",
+            "old/*.cMEG",
+            "old/*.txt",
+            "new/*channels.tsv",
+            "new/*Config.tsv",
+            "lvm/*",
+        ],
+        read_all,
     ),
 }
 
@@ -138,6 +152,7 @@ def files(tmp_path_factory):
     ]
     own = record(root / "own", [Block(0, samples(5)), Block(9, samples(5))], events)
     export_fif(open_recording(own), rig)
+    beside(root / "head", {**cerca(), **ELP, **TABLE})
     values = np.random.default_rng(0).normal(size=(2, 20))
     write_ucl(
         root / "ucl",
@@ -147,6 +162,7 @@ def files(tmp_path_factory):
     )
     marks = {"nas": [0, 90, 0], "lpa": [-70, 0, 0], "rpa": [70, 0, 0]}
     (root / "ucl" / "x_coordsystem.json").write_text(json.dumps({"HeadCoilCoordinates": marks}))
+    (root / "ucl" / "x_events.tsv").write_text("onset\tduration\ttrial_type\n0.01\t0\tgo\n")
     write_cmeg(old, values, ["A [Y]", "A [Z]"], block=5)
     write_cmeg(new, values, ["A [Y]", "A [Z]"]).rename(new / "a_meg_001.cMEG")
     (new / "a_channels.tsv").write_text(

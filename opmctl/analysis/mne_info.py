@@ -131,6 +131,7 @@ def _projections(layout: Layout, steps: tuple[Json, ...]) -> list[Any]:
 
 def _add_head(info: Any, layout: Layout) -> None:
     if not (head := coregister(layout)):
+        log.info("There are no landmarks, so no head frame. A source model needs --landmarks.")
         return
     for problem in head.problems:
         log.warning("%s", problem)

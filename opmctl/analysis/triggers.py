@@ -34,6 +34,8 @@ def read_triggers(recording: Recording, progress: Progress | None = None) -> Tri
     finished = (
         bool(layout.fif_info) and watcher.digital and (len(lines) == 1 or has_combined(lines))
     )
+    for name in watcher.bipolar:
+        log.warning("%s is no logic signal, but as a trigger it keeps only its on and off.", name)
     for name in sorted(watcher.overfull):
         log.warning("%s changes over a million times. What comes after that is left out.", name)
     guessed = [

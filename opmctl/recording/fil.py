@@ -58,18 +58,19 @@ def meg_json(layout: Layout, task: str) -> Json:
         "SamplingFrequency": layout.sfreq,
         "PowerLineFrequency": layout.mains_hz,
         "Precision": "single",
-        "SoftwareFilters": software_filters(layout) or "n/a",
+        # Gradiometers are further channels, and change no sample.
+        "SoftwareFilters": software_filters(layout, but=["gradiometers"]) or "n/a",
         "DewarPosition": "n/a",
         "DigitizedLandmarks": False,
         "DigitizedHeadPoints": False,
     }
 
 
-def software_filters(layout: Layout) -> Json:
+def software_filters(layout: Layout, but: Collection[str] = ()) -> Json:
     """What the source said had been done, then each step of cleaning."""
     stated = layout.sidecar.get("SoftwareFilters")
     filters: Json = dict(stated) if isinstance(stated, dict) else {}
-    for step in layout.cleaning:
+    for step in (step for step in layout.cleaning if step.get("step") not in but):
         name = str(step.get("step"))
         name += f" {len(filters) + 1}" * (name in filters)
         filters[name] = {k: value for k, value in step.items() if k not in ("step", "channels")}

@@ -88,6 +88,14 @@ class LineWatcher:
         """Every line had only whole numbers."""
         return len(self._codes) == len(self._rows)
 
+    @property
+    def bipolar(self) -> list[str]:
+        """Lines that go well below 0 V, as a sound does and logic does not."""
+        names = self._layout.names("trigger")
+        return [
+            n for k, n in enumerate(names) if self._low[k] < -_TTL_LOW_V and k not in self._codes
+        ]
+
     def odd_levels(self) -> dict[str, tuple[float, float]]:
         """For lines that swing, but not between TTL's levels. They must be watched again."""
         levels = {}

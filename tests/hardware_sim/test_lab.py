@@ -45,10 +45,12 @@ def test_the_rms_at_the_head_matches_the_formula_for_a_pure_gradient():
     assert truth.best_head_rms(lab) < 0.01 * score.head_rms
 
 
-def test_triggers_pulse():
+def test_triggers_pulse_with_noise_and_slow_edges():
     lines = room().lab.sample(4000)[-2:]
-    assert set(lines.ravel()) == {0, 5}
-    assert (lines > 0).sum(axis=1) == pytest.approx([200, 100], abs=4)
+    assert lines[np.abs(lines) < 0.15].std() == pytest.approx(0.035, rel=0.05)
+    assert np.median(lines[lines > 4]) == pytest.approx(5, abs=0.01)
+    assert ((lines > 1) & (lines < 4)).sum() == 12  # a sample in each edge
+    assert (lines > 2.5).sum(axis=1) == pytest.approx([200, 100], abs=4)
 
 
 def test_motion_capture_has_its_noise_and_gaps(tmp_path):

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from opmctl.errors import InputError
+from opmctl.recording.base import ReadOptions
 from opmctl.recording.opening import open_recording
+from opmctl.rig.helmet import read_helmet
 from tests.support.files import only, real_file, write_cmeg
 
 NAMES = ["Trigger 1 [Z]", "LJ [Y]", "LJ [Z]"]
@@ -40,6 +42,7 @@ def test_the_real_file_has_its_documented_size_rate_and_range():
     layout = recording.layout
     assert (len(layout.picks("meg")), len(layout.picks("trigger"))) == (128, 8)
     assert (recording.n_samples, layout.sfreq) == (1200, 1200.012)
+    assert f"{layout.started:%Y-%m-%d %H:%M:%S}" == "2022-06-23 08:57:14" and not layout.mains_hz
     nanotesla = recording.read(0, 1200)[layout.picks("meg")] * 1e9
     assert (nanotesla.min(), nanotesla.max()) == pytest.approx((-0.30, 0.36), abs=0.006)
 
@@ -62,13 +65,51 @@ def split(tmp_path):
     return tmp_path
 
 
-def test_split_files_are_joined_and_each_channel_has_its_own_gain_and_place(split):
+def test_split_files_are_joined_and_each_channel_has_its_own_gain_and_place(split, caplog):
     for path in (split, split / "a_meg_002.cMEG"):
         recording = open_recording(path)
         np.testing.assert_allclose(recording.read(0, 1000), VOLTS / [[1], [0.9e9], [2.7e9]])
-        assert (recording.layout.sfreq, recording.layout.mains_hz) == (375, 50)
+        assert (recording.layout.sfreq, recording.layout.mains_hz) == (375, None)
         assert [c.position for c in recording.layout.channels] == [None, None, (-0.04, 0.1, 0.02)]
         assert recording.events[0].channels == ["LJ [Y]"]
+    assert "runs at 1200 Hz, but its meg.json says 375 Hz" in caplog.text
+    assert recording.layout.names("ref") == ["LJ [Y]"]  # it has no slot
+
+
+def test_a_joined_copy_beside_the_parts_is_the_same_recording(split):
+    only(split, "2024*").unlink()
+    parts = sorted(split.glob("*.cMEG"))
+    (split / "a_meg.cMEG").write_bytes(b"".join(part.read_bytes() for part in parts))
+    assert open_recording(split).n_samples == 1000
+    (split / "a_meg.cMEG").write_bytes(parts[0].read_bytes())
+    with pytest.raises(InputError, match="holds 2 recordings"):
+        open_recording(split)
+
+
+def test_the_length_of_a_direction_is_a_second_calibration(split):
+    table = split / "a_HelmConfig.tsv"
+    text = table.read_text().replace("0.02\t0\t1\t0", "0.02\t0\t1.25\t0")
+    table.write_text(text.replace("adult L", "adult\tCreated:\t5\t3\t2026"))
+    for options in (None, ReadOptions(helmet=table)):
+        recording = open_recording(split, options)
+        assert recording.layout.channels[2].direction == (0, 1, 0)
+        np.testing.assert_allclose(recording.read(0, 9)[2], VOLTS[2, :9] / 2.7e9 / 1.25)
+    assert [slot.name for slot in read_helmet(table, None, "")] == ["FL1", "FL2"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp932", "cp1251", "gbk"])
+def test_session_info_gives_the_date_and_the_label_in_any_code_page(split, caplog, encoding):
+    odd = "Бѓ" if encoding == "cp1251" else "表、"
+    lines = (
+        "MEG Data, recording started 04/03/2026 - 09:30:05",
+        f"Ethics Code: {odd}",
+        "Patient ID: P7",
+    )
+    (split / "a_SessionInfo.txt").write_text("\n".join([*lines, "OPM V/nT: 8.1"]), encoding)
+    recording = open_recording(split)
+    assert recording.layout.started.isoformat() == "2026-03-04T09:30:05+00:00"
+    assert recording.label.participant == "P7"
+    assert "own clock starts at 2021" in caplog.text and "gives 8.1 V/nT" in caplog.text
 
 
 def test_a_missing_part_is_not_papered_over(split):

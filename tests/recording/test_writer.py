@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -36,7 +37,7 @@ def test_our_reader_gives_back_the_layout_samples_and_events(tmp_path):
     folder = record(tmp_path, [Block(700, data)], [Event(710, "mark", {"text": text})])
     for path in (tmp_path, folder, only(folder, "*_meg.bin")):
         recording = open_recording(path)
-        assert recording.layout == layout() and recording.n_samples == 50
+        assert replace(recording.layout, started=None) == layout() and recording.n_samples == 50
         np.testing.assert_allclose(recording.read(5, 20), data[:, 5:20], rtol=1e-7)
         assert recording.events == [Mark(text, sample=10)]
 

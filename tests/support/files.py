@@ -1,7 +1,10 @@
 """Files for tests: real ones where they are to hand, and edited copies of shipped ones."""
 
 import json
+import os
 import struct
+import subprocess
+import sys
 from pathlib import Path
 
 import mne
@@ -39,6 +42,33 @@ def only(folder, pattern):
 
 def read_with_mne(folder):
     return mne.io.read_raw_fil(only(folder, "*_meg.bin"), preload=True, verbose="error")
+
+
+def read_bids(path):
+    import mne_bids  # which the runs on Windows Python do without
+
+    return mne_bids.read_raw_bids(mne_bids.get_bids_path_from_fname(path), verbose="error")
+
+
+def validator_issues(root):
+    """The codes of the BIDS validator's errors, and of its warnings."""
+    programs = Path(sys.executable).parent
+    env = os.environ | {
+        "PATH": f"{programs}{os.pathsep}{os.environ['PATH']}",
+        "DENO_NO_UPDATE_CHECK": "1",
+    }
+    checked = subprocess.run(
+        [programs / "bids-validator-deno", root, "--json"], capture_output=True, env=env
+    )
+    issues = json.loads(checked.stdout)["issues"]["issues"]
+    return [
+        {
+            f"{i['code']} {i.get('subCode', '')} {i.get('location', '')}"
+            for i in issues
+            if i["severity"] == level
+        }
+        for level in ("error", "warning")
+    ]
 
 
 def recorded_events(folder, kind):
