@@ -132,10 +132,16 @@ def _coordsystem(path: Path) -> Digitisation | None:
 
 def _polhemus(path: Path) -> Digitisation:
     mne, text = need("mne", "analysis"), read_text(path)
-    # MNE takes only plain text with decimal points, and an ending in lower case.
-    plain = re.sub(r"(?<=\d),(?=\d)", ".", text).encode("ascii", "replace")
+    if re.search(r"\d{25}", text):  # which would keep MNE's search busy for hours
+        raise InputError(f"{path}: holds numbers that are no place on a head.")
+    # MNE takes only ASCII, numbers with a point and no exponent, and an ending in lower case.
+    decimal = r"\d*[.,]\d+(e[-+]?0*\d\b)?"
+    plain = re.sub(
+        decimal, lambda number: f"{float(number[0].replace(',', '.')):.7f}", text, flags=re.I
+    )
+    plain = plain.replace("\N{MINUS SIGN}", "-")
     with scratch_folder(Path(tempfile.gettempdir()), "opmctl-") as folder, _through_mne(path):
-        (copy := folder / f"points{path.suffix.casefold()}").write_bytes(plain)
+        (copy := folder / f"points{path.suffix.casefold()}").write_text(plain, "ascii", "replace")
         points = mne.channels.read_dig_polhemus_isotrak(copy).get_positions()
         fiducials = np.array([points[name] for name in ("nasion", "lpa", "rpa")]).reshape(3, 3)
     shape, others = (
@@ -182,6 +188,9 @@ def _table(path: Path) -> Digitisation | None:
     """A row for each point. Those that are on the helmet also give their places in its frame."""
     named, on_helmet, shape = {}, {}, []
     for row in read_table(path, ("name",)):
+        row = replace(
+            row, headings=[re.sub(r"^helmet[ -]?(?=[xyz]$)", "helmet_", h) for h in row.headings]
+        )
         scanned, own = (
             np.array([row.number(prefix + axis) for axis in "xyz"])
             if row[prefix + "x"].casefold() not in ("", "n/a")
