@@ -187,9 +187,11 @@ def _coregistration(layout: Layout, head: Head | None) -> str:
         axes.plot(marks[:, across], marks[:, up], "C3o", markersize=5, label="Landmarks")
         for name, point in zip(("Nasion", "L", "R"), marks, strict=True):
             if across == 0 or name != "L":
-                axes.annotate(name, point[[across, up]], (4, -12), textcoords="offset points")
-        axes.set(title=title, xlabel="mm", aspect=1, xlim=(-140, 140))
-        axes.margins(y=0.15)
+                axes.annotate(
+                    name, point[[across, up]], (0, -14), textcoords="offset points", ha="center"
+                )
+        axes.set(title=title, xlabel="mm", aspect=1, adjustable="datalim")
+        axes.margins(0.15)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     notes = "".join(f"<p><b>{escape(problem)}</b></p>" for problem in head.problems)
     sources = f"<p>From {escape(', '.join(head.sources))}.</p>"
