@@ -67,6 +67,12 @@ class InterferenceSettings(_Section):
     vibration_nT: Range = [0.0, 0.0]
     vibration_Hz: Range = [5.0, 20.0]
 
+    @model_validator(mode="after")
+    def _vibrates_or_not(self) -> Self:
+        if bool(self.vibration_lines) != any(self.vibration_nT):
+            raise ValueError("give both vibration_lines and vibration_nT, or neither")
+        return self
+
 
 class StepSettings(_Section):
     size_nT: Range

@@ -76,7 +76,8 @@ def tune(
         "plot": str(plot),
     }
     print_json(result) if as_json else _print_tuning(result)
-    plot_tuning(found, f"{rig.name}{' (simulated)' if sim else ''}: ki_per_s = {found.ki:g}", plot)
+    gains = f"kp = {found.kp:g}, ki_per_s = {found.ki:g}"
+    plot_tuning(found, f"{rig.name}{' (simulated)' if sim else ''}: {gains}", plot)
 
 
 def _print_tuning(result: Json) -> None:
@@ -86,10 +87,11 @@ def _print_tuning(result: Json) -> None:
     print("Peak, dB:", both.format(**result["peak_dB"]))
     print(f"Rejection, dB: {rejection}, predicted.")
     print("Added noise over 13-80 Hz, %:", both.format(**result["added_noise_percent"]))
+    print("That prediction takes rounding to be white, which overstates it for a slow loop.")
     if result["advice"]:
         print(result["advice"])
     print(f"The plot is {result['plot']}.")
-    print("opmctl finds gains for the usual peak by itself. To fix these, put under [nulling]:\n")
+    print("opmctl finds gains for the usual peak by itself. To pin these, put under [nulling]:\n")
     if result["kp"]:
         print(f"track.kp = {result['kp']:g}")
     print(f"track.ki_per_s = {result['ki_per_s']:g}")
@@ -118,6 +120,8 @@ def calibrate_sensors(
         *fit.notes,
         fit.summary,
         f"Wrote {len(table.splitlines()) - 1} of {len(fit.names)} channels to {out}.",
+        "To use it, name it under [helmet], and remove the scalp sensors' own positions and "
+        "directions from the rig file: they would win.",
         sep="\n",
     )
 

@@ -64,7 +64,7 @@ def _delay(trial: Session) -> Finding:
     best, given = suited(dynamics), trial.loop.rig.nulling.track
     text = (
         f"{(dynamics.delay - dynamics.interval) * 1000:.1f} ms from write to reference, "
-        f"plus the {dynamics.interval * 1000:.3g} ms block."
+        f"plus {dynamics.interval * 1000:.3g} ms between deliveries of samples."
     )
     most = f"{best.ki_per_s:g}" + (f", with kp = {best.kp:g}" if best.kp else "")
     gains = Gains(given.kp, given.ki_per_s, given.kd_s)

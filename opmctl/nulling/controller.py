@@ -277,6 +277,13 @@ class Controller:
     def recover(self) -> None:
         """Bring the field back to where it was nulled, and leave the scalp sensors' zeros be."""
         require(Action.RECOVER, self.situation)
+        field = self._field
+        if (
+            field.known
+            and field.size(field.error()) < NEAR
+            and not self._journal.alarms.keys() & {AlarmName.FIELD_LOST, AlarmName.NULLING}
+        ):
+            return self._journal.note(events.Notice("The field is not lost, so nothing was done."))
 
         def task() -> Procedure[None]:
             if (yield from recover(self._context)) and (yield from self._matrix_holds()):

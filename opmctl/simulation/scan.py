@@ -25,7 +25,7 @@ from opmctl.errors import OpmctlError
 from opmctl.loop.calibration_file import load_calibration, save_calibration
 from opmctl.loop.loop import Loop
 from opmctl.loop.source import Tick
-from opmctl.messages.events import Alarm, Calibrated
+from opmctl.messages.events import Alarm, AlarmCleared, Calibrated
 from opmctl.messages.states import RESTING, State
 from opmctl.messages.status import AlarmName
 from opmctl.recording.manifest import Label
@@ -68,7 +68,9 @@ def simulate(rig: Rig, scenario: Scenario, plan: Plan) -> Json:
         def step() -> Tick:
             tick = monitor.observe(loop.step())
             for event in tick.events:
-                if not isinstance(event, Alarm):  # those that stand are part of the result
+                if not isinstance(
+                    event, Alarm | AlarmCleared
+                ):  # those that stand are in the result
                     logbook.note(event)
                 if isinstance(event, Calibrated) and event.measured and plan.calibration_path:
                     path, found = plan.calibration_path, event.calibration

@@ -94,6 +94,9 @@ def _explain(model: type[BaseModel], content: Any, detail: ErrorDetails) -> str:
     if detail["type"] == "missing":
         return f'{_place(content, parents)}the key "{last}" is missing. Add it.'
     message = detail["msg"].removeprefix("Value error, ").replace("Input should", "should")
+    if detail["type"] == "list_type":
+        many = isinstance(detail["input"], dict)
+        message += f", so write [[{last}]]" if many else ", in square brackets"
     if not isinstance(detail["input"], dict):
         message += f" (found {repr(detail['input'])[:60]})"
     return f"{_place(content, detail['loc'])}{message}."

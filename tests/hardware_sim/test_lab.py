@@ -6,6 +6,8 @@ from scipy.spatial.transform import Rotation
 
 from hardware_sim import truth
 from hardware_sim.motion_capture import export_motion
+from opmctl.devices.simulated_lab import load_scenario
+from opmctl.errors import InputError
 from tests.support.rooms import room, scenario
 
 
@@ -63,3 +65,16 @@ def test_motion_capture_has_its_noise_and_gaps(tmp_path):
     turn = Rotation.from_quat(seen[:, 2:6]) * Rotation.from_matrix(axes).inv()
     assert (seen[:, 6:] - origins).std() == pytest.approx(0.2e-3, rel=0.05)
     assert turn.as_rotvec(degrees=True).std() == pytest.approx(0.1, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "text, words",
+    [
+        ("[interference]\nvibration_nT = [0.1, 0.2]", "both vibration_lines and vibration_nT"),
+        ("[steps]\nsize_nT = [1, 2]", r"write \[\[steps\]\]"),
+    ],
+)
+def test_a_scenario_that_would_not_do_what_was_meant_is_refused(tmp_path, text, words):
+    (path := tmp_path / "room.toml").write_text(text)
+    with pytest.raises(InputError, match=words):
+        load_scenario(str(path))

@@ -107,3 +107,12 @@ def test_traffic_is_nulled_and_tracked_through_the_ni_and_quspin_drivers(tmp_pat
         run.run(30)
     assert before[-1] == "track" and run.states == before and not run.alarms
     assert saturation.fraction == 0 and off_nT(run) < 0.15
+
+
+def test_recovering_a_field_that_is_not_lost_spoils_no_data():
+    run = nulled("hold")
+    first = len(run.states)
+    run.controller.recover()
+    assert np.ptp(run.run(0.3)[-5:], axis=1).max() == 0
+    assert not run.states[first:] and not run.events("alarm")
+    assert "not lost" in run.events("notice")[-1].details["message"]

@@ -30,6 +30,9 @@ class Pace:
             self._slow_error = self._slow_error + share * (error - self._slow_error)
             if self._size(self._slow_error) < self._quiet:
                 return None
+            # The smoothed error lags, and to answer the rest at once would be a jolt.
+            sudden = error - self._slow_error
+            self._slow_error += sudden * min(self._quiet / (self._size(sudden) or np.inf), 1)
             self._begin_move()
         assert self._moving_for is not None
         self._moving_for += seconds
