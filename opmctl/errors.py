@@ -54,3 +54,8 @@ def need(module: str, extra: str) -> Any:
         raise OpmctlError(
             f'This needs {module} ({error}). In opmctl\'s folder, run: pip install ".[{extra}]"'
         ) from None
+
+
+def some_of(names: list[str], most: int = 8) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more if names else "none"

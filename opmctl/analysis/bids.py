@@ -14,7 +14,7 @@ from opmctl.analysis import bids_dataset as dataset
 from opmctl.analysis.bids_dataset import Register, read_rows, update_json, write_rows
 from opmctl.analysis.export import as_raw, move_parts, save, writing_in
 from opmctl.errors import InputError, need
-from opmctl.recording.annotations import annotations, events_tsv
+from opmctl.recording.annotations import annotations, events_tsv, extra_columns
 from opmctl.recording.base import Progress, Recording
 from opmctl.recording.fil import software_filters
 from opmctl.recording.labels import EMPTY_ROOM, NOISE, as_meant, is_empty_room, name_for
@@ -28,6 +28,8 @@ _EVENT_COLUMNS = {
     "value": {"Description": "A trigger's code, in which line k of the recording is bit k."},
     "sample": {"Description": "The onset in samples, counted from 0 at the start of the file."},
 }
+_EXTRA_COLUMN = {"Description": "From the extras of the source file's annotations."}
+_PERSONAL = "first_name", "middle_name", "last_name", "birthday"
 _HELMET_ONLY = {
     "MEGCoordinateSystem": "Other",
     "MEGCoordinateUnits": "m",
@@ -59,6 +61,11 @@ def export_bids(recording: Recording, root: Path, progress: Progress | None = No
         )
         target = next(t for t in targets if not _beside(t, "meg.json").exists())
         raw, triggers = as_raw(recording, progress)
+        if personal := [key for key in _PERSONAL if (raw.info["subject_info"] or {}).get(key)]:
+            log.warning(
+                "The FIF keeps the participant's %s. To share it, see mne_bids.anonymize_dataset.",
+                " and ".join(personal),
+            )
         with scratch_folder(root, ".export-") as aside:
             parts = save(raw, recording, aside / target.basename, "bids")
             _write_sidecars(raw, target, aside)
@@ -67,11 +74,10 @@ def export_bids(recording: Recording, root: Path, progress: Progress | None = No
         people.note(subject, participant)
         if session:
             visits.note(target.session, session)
-        write_whole(
-            _beside(target, "events.tsv"),
-            events_tsv(annotations(recording, triggers.pulses), raw.info["sfreq"]),
-        )
-        write_json(_beside(target, "events.json"), _EVENT_COLUMNS)
+        events = annotations(recording, triggers.pulses)
+        write_whole(_beside(target, "events.tsv"), events_tsv(events, raw.info["sfreq"]))
+        extras = dict.fromkeys(extra_columns(events).values(), _EXTRA_COLUMN)
+        write_json(_beside(target, "events.json"), _EVENT_COLUMNS | extras)
         update_json(_beside(target, "meg.json"), _about(recording, raw, task))
         dataset.link_empty_rooms(root, first := target.directory / parts[0].name)
     return Path(first)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from opmctl.aliases import Array
-from opmctl.errors import need
+from opmctl.errors import need, some_of
 from opmctl.fields.digitisation import Digitisation
 from opmctl.messages.channels import Layout
 from opmctl.textfiles.text import split_axis
@@ -100,6 +100,11 @@ def _fit(mne: Any, scan: Digitisation, layout: Layout, problems: list[str]) -> A
     ]
     if len(pairs) < 3 and len(in_order) == len(scan.named):
         pairs = list(zip(in_order, scan.named.values(), strict=True))
+    elif pairs and (strays := [name for name in scan.named if name.casefold() not in known]):
+        problems.append(
+            f"In {scan.source}, these are no sensor and have no place on the helmet, so they are "
+            f"not used: {some_of(strays)}."
+        )
     if len(pairs) < 3:
         return None
     helmet, scanned = (np.array(points) for points in zip(*pairs, strict=True))
@@ -109,7 +114,8 @@ def _fit(mne: Any, scan: Digitisation, layout: Layout, problems: list[str]) -> A
     transform = mne.coreg.fit_matched_points(helmet, scanned, out="trans")
     if (misfit := np.linalg.norm(_moved(transform, helmet) - scanned, axis=1).max()) > _AGREE:
         problems.append(
-            f"The helmet's landmarks in {scan.source} fit only within {misfit / MILLI:.0f} mm. "
+            f"The helmet's landmarks in {scan.source} fit only within {misfit / MILLI:.0f} mm"
+            f"{'' if misfit < _HOPELESS_FIT else ', so they are not used'}. "
             "Check their names and their order."
         )
     return transform if misfit < _HOPELESS_FIT else None
@@ -130,7 +136,7 @@ def _oddities(head: Head, layout: Layout) -> Iterator[str]:
     if head.from_helmet is None:
         yield (
             "Nothing says where the helmet is on the head, so the sensors have no place in its "
-            "frame. Give the helmet's transform, or three landmarks on it."
+            "frame. Give the helmet's transform, or three landmarks on it that fit."
         )
     sensors = head.sensors(layout)
     places = np.array(list(sensors.values())).reshape(-1, 3)

@@ -1,20 +1,18 @@
 """FIF. It streams from disk, and overwrites nothing."""
 
 import contextlib
-import html
 import itertools
 import re
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 from opmctl.analysis.triggers import Triggers, read_triggers
 from opmctl.errors import InputError, need
 from opmctl.recording.base import Progress, Recording, chunk_size
 from opmctl.recording.labels import EMPTY_ROOM, NOISE, as_meant, is_empty_room, name_for
-from opmctl.recording.readers.fif import FifRecording
+from opmctl.recording.readers.fif import FifRecording, participant_in
 from opmctl.recording.readers.own import OwnRecording
 from opmctl.textfiles.writing import retry_if_in_use, scratch_folder
 
@@ -105,6 +103,6 @@ def _participants(out: Path, name: str) -> set[str]:
     files = [f for f in out.glob("*_raw.fif") if f.name.lower().startswith(f"sub-{name}_".lower())]
     for file in files[:1] + files[-1:]:
         with contextlib.suppress(Exception):  # MNE raises all sorts for a damaged file
-            typed = (mne.io.read_info(file, verbose="error")["subject_info"] or {}).get("his_id")
-            found.add(as_meant(unquote(html.unescape(typed or name)), "sub"))
+            typed = participant_in(mne.io.read_info(file, verbose="error"))
+            found.add(as_meant(typed or name, "sub"))
     return found

@@ -13,7 +13,7 @@ from opmctl.aliases import Array, Json
 from opmctl.analysis.coregistration import Head, coregister
 from opmctl.messages.channels import Channel, Layout
 from opmctl.recording.base import Recording, bad_channels
-from opmctl.recording.readers.fif import CLEANING_NOTE, cleaning_in, info_from_bytes
+from opmctl.recording.readers.fif import CLEANING_NOTE, cleaning_in, info_from_bytes, participant_in
 from opmctl.recording.readers.own import OwnRecording
 from opmctl.signal.cleaning import field_vectors
 from opmctl.signal.trigger_lines import COMBINED
@@ -62,7 +62,7 @@ def make_info(recording: Recording, combined: bool) -> Any:
         info["description"] = f"{label.notes}\n{info['description'] or ''}".strip()
     if label.operator:
         info["experimenter"] = label.operator
-    if label.participant:
+    if label.participant not in ("", participant_in(info)):
         info["subject_info"] = {
             **(info["subject_info"] or {}),
             "his_id": escaped(label.participant),

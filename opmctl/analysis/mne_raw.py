@@ -71,9 +71,10 @@ class LazyRaw(mne.io.BaseRaw):  # type: ignore[misc]
         )
         if odd := [text for text in texts if max(text, default="") > "\xff"]:
             log.warning(
-                'A FIF holds only Western letters, so in "%s" the others become codes such as '
-                "&#30524;. The annotation's extras, and a BIDS events.tsv, have the text itself.",
+                'A FIF holds only Western letters, so annotations such as "%s" become "%s". '
+                "Their extras, and a BIDS events.tsv, have the text itself.",
                 odd[0][:40],
+                odd[0][:40].encode("latin-1", "xmlcharrefreplace").decode("latin-1"),
             )
         if added:
             self.annotations.append(
@@ -81,7 +82,10 @@ class LazyRaw(mne.io.BaseRaw):  # type: ignore[misc]
                 [(each.stop - each.start) / sfreq for each in added],
                 texts,
                 [tuple(map(fif_name, each.channels)) for each in added],
-                extras=[{"text": text} if text in odd else None for text in texts] if odd else None,
+                extras=[
+                    ({"text": text} if text in odd else {}) | each.extras
+                    for each, text in zip(added, texts, strict=True)
+                ],
             )
 
     def _read_segment_file(

@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from opmctl.aliases import Array
 from opmctl.errors import InputError
@@ -22,10 +23,10 @@ _WORKING = *NULLED, State.REPLAY, State.RECOVERING, State.VERIFYING, State.SETTL
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    span: spans.Span  # in which the sensors were working; saturation and noise are judged in it
+    span: spans.Span  # the longest in which the sensors were working; noise is judged in it
     times: Array
     means: Array  # (channels, times)
-    saturated: dict[str, float]  # the share of samples, for those with any
+    saturated: dict[str, float]  # the share of samples since they first worked, for those with any
     triggers: Counter[str]
     hertz: Array
     density: Array  # (sensors, hertz), T/√Hz
@@ -34,11 +35,29 @@ class Survey:
     noisy: list[str]
 
 
+class _Flags:
+    """What was flagged at the time. A channel that has folded back reads as if it were in range."""
+
+    def __init__(self, recording: Recording) -> None:
+        self._names, self._spans = recording.layout.names("meg", "ref"), spans.saturation(recording)
+        self._ends = np.array([(span.start, span.stop) for span in self._spans]).reshape(-1, 2).T
+
+    def during(self, start: int, n: int) -> NDArray[np.bool_]:
+        flagged = np.zeros((len(self._names), n), dtype=bool)
+        for index in np.flatnonzero((self._ends[0] < start + n) & (self._ends[1] > start)):
+            span = self._spans[index]
+            rows = np.isin(self._names, span.channels)
+            flagged[rows, max(span.start - start, 0) : span.stop - start] = True
+        return flagged
+
+
 def survey(recording: Recording, progress: Progress | None = None) -> Survey:
     layout, total = recording.layout, recording.n_samples
     if total < 16:
         raise InputError("The recording is too short to report on.")
     span = spans.longest_in_states(recording, _WORKING) or spans.Span(0, total)
+    began = next((each.start for each in spans.in_states(recording, _WORKING)), 0)
+    flags = _Flags(recording)
     sensors, names = layout.picks("meg", "ref"), layout.names("meg", "ref")
     limits = np.array([layout.channels[row].limit or np.inf for row in sensors])[:, None]
     size = min(round(layout.sfreq), total)
@@ -52,7 +71,8 @@ def survey(recording: Recording, progress: Progress | None = None) -> Survey:
         whole = data.shape[1] // per_point
         means.append(data[:, : whole * per_point].reshape(len(data), whole, per_point).mean(axis=2))
         judged = data[sensors, max(span.start - start, 0) : max(span.stop - start, 0)]
-        out += np.count_nonzero(~(np.abs(judged) < limits), axis=1)
+        beyond = flags.during(start, data.shape[1]) | ~(np.abs(data[sensors]) < limits)
+        out += np.count_nonzero(beyond[:, max(began - start, 0) :], axis=1)
         if judged.shape[1] == size and (not spectra or start // size % every == 0):
             spectra.append(power_density(judged, layout.sfreq))
         if progress:
@@ -71,11 +91,7 @@ def survey(recording: Recording, progress: Progress | None = None) -> Survey:
         span,
         (np.arange(joined.shape[1]) + 0.5) * per_point / layout.sfreq,
         joined,
-        {
-            name: n / (span.stop - span.start)
-            for name, n in zip(names, out.tolist(), strict=True)
-            if n
-        },
+        {name: n / (total - began) for name, n in zip(names, out.tolist(), strict=True) if n},
         triggers,
         hertz,
         density,

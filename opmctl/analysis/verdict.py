@@ -8,6 +8,7 @@ from opmctl.aliases import Json
 from opmctl.analysis.survey import Survey
 from opmctl.messages.events import Alarm, StateChange
 from opmctl.messages.states import NULLED, State
+from opmctl.recording import spans
 from opmctl.recording.base import Recording
 from opmctl.units import FEMTO
 
@@ -42,6 +43,10 @@ def judge(recording: Recording, facts: Json, seen: Survey) -> Verdict:
             overall > 0.05,
             f"{len(shares)} scalp channels saturated, in {_percent(overall)} of all scalp samples.",
         )
+    if lost_for := _length(spans.lost_field(recording)):
+        say(False, f"The field was lost for {lost_for / layout.sfreq:.1f} s.")
+    if (moving := _length(spans.moves(recording)) / recording.n_samples) > 0.1:
+        say(False, f"The coils moved for {_percent(moving)} of it, which adds noise below 8 Hz.")
     if (working := (seen.span.stop - seen.span.start) / recording.n_samples) < 0.99:
         say(working < 0.25, f"The room was nulled for only {_percent(working)} of the recording.")
     states = {event.state for event in recording.events if isinstance(event, StateChange)}
@@ -55,12 +60,16 @@ def judge(recording: Recording, facts: Json, seen: Survey) -> Verdict:
     floors = seen.floors[[name in scalp for name in layout.names("meg", "ref")]]
     if len(floors) and (floor := np.median(floors) / FEMTO) > 100:
         say(False, f"The scalp channels' noise is high: {floor:.0f} fT/√Hz.")
-    if alarms := {event.message for event in recording.events if isinstance(event, Alarm)}:
+    if alarms := [event for event in recording.events if isinstance(event, Alarm)]:
         say(
             False,
             f"{len(alarms)} alarms were raised." if len(alarms) > 1 else "An alarm was raised.",
         )
     return verdict
+
+
+def _length(listed: list[spans.Span]) -> int:
+    return sum(span.stop - span.start for span in listed)
 
 
 def _percent(share: float) -> str:

@@ -8,8 +8,8 @@ from typing import Annotated, Literal
 import typer
 
 from opmctl.cli import options
-from opmctl.cli.output import print_json, printable, progress_bar, some_of
-from opmctl.errors import OpmctlError
+from opmctl.cli.output import print_json, printable, progress_bar
+from opmctl.errors import OpmctlError, some_of
 
 log = logging.getLogger(__name__)
 

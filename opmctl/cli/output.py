@@ -42,11 +42,6 @@ def print_json(result: Json) -> None:
     print(json.dumps(result, indent=2))
 
 
-def some_of(names: list[str], most: int = 8) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more if names else "none"
-
-
 @contextlib.contextmanager
 def progress_bar(title: str, total: int) -> Iterator[Callable[[int], None]]:
     """Yields a function that is told how many are done."""

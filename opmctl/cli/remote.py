@@ -19,8 +19,8 @@ from opmctl.cli.options import (
     Task,
     warn_if_idle,
 )
-from opmctl.cli.output import print_json, printable, some_of
-from opmctl.errors import InputError, OpmctlError
+from opmctl.cli.output import print_json, printable
+from opmctl.errors import InputError, OpmctlError, some_of
 from opmctl.messages.states import RESTING, State
 from opmctl.messages.status import Prompt, Status, sensor_alarm
 from opmctl.stream.client import Client

@@ -8,8 +8,9 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from opmctl.cli.output import printable, some_of
+from opmctl.cli.output import printable
 from opmctl.cli.remote import residuals_line
+from opmctl.errors import some_of
 from opmctl.messages.info import Info
 from opmctl.messages.status import Status
 from opmctl.stream.client import Client

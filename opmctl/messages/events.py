@@ -64,6 +64,7 @@ class Mark(KnownEvent, frozen=True, tag="mark"):
     n_samples: Count = 0
     channels: list[str] = []
     annotation: bool = False
+    extras: Json = {}
 
 
 class StateChange(KnownEvent, frozen=True, tag="state"):

@@ -1,20 +1,22 @@
 """What an analyst needs to know of a recording's timeline, and its form as a BIDS events table."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from opmctl.aliases import Json
 from opmctl.messages import events as kinds
 from opmctl.messages.events import AnyEvent, Mark
 from opmctl.messages.states import State
 from opmctl.recording import spans
 from opmctl.recording.base import Timeline, bad_channels
 from opmctl.signal.trigger_lines import Pulse
-from opmctl.textfiles.tables import table_text
+from opmctl.textfiles.tables import escaped, table_text
 
 _MATTERING = (
     Mark | kinds.Gap | kinds.Bad | kinds.SaturationStart | kinds.SaturationEnd | kinds.StateChange
     | kinds.Alarm | kinds.AlarmCleared | kinds.CoilsMoved
 )  # fmt: skip
+_COLUMNS = "onset", "duration", "trial_type", "value", "sample"
 _FORMULA = ("=", "+", "-", "@", "n/a")
 
 
@@ -25,6 +27,7 @@ class Annotation:
     text: str
     value: int | None = None  # a trigger's code
     channels: tuple[str, ...] = ()
+    extras: Json = field(default_factory=dict)
 
 
 def matters(event: AnyEvent) -> bool:
@@ -45,12 +48,25 @@ def annotations(recording: Timeline, pulses: Sequence[Pulse] = ()) -> list[Annot
     for span in spans.saturation(recording):
         if channels := tuple(name for name in span.channels if name not in bad):
             found.append(Annotation(span.start, span.stop, "BAD_saturation", None, channels))
+    taken = {
+        "coil_move",
+        *(each.text for each in found),
+        *dict(recording.layout.trigger_codes).values(),
+    }
     for mark in (event for event in recording.events if isinstance(event, Mark)):
         at, text = max(min(mark.sample, end - 1), 0), mark.text
         channels = tuple(name for name in mark.channels if name in names)
-        text = text if mark.annotation else _as_text(text)
-        found.append(Annotation(at, min(at + mark.n_samples, end), text, None, channels))
+        if not mark.annotation:  # it must not pass for a trial
+            text = f"mark {_one_line(text)}" if _one_line(text) in taken else _as_text(text)
+        stop = min(at + mark.n_samples, end)
+        found.append(Annotation(at, stop, text, None, channels, mark.extras))
     return sorted(found, key=lambda annotation: annotation.start)
+
+
+def extra_columns(found: Sequence[Annotation]) -> dict[str, str]:
+    """By the key in the annotations' extras."""
+    keys = dict.fromkeys(key for each in found for key in each.extras)
+    return {key: f"extra_{escaped(key)}" if key in _COLUMNS else escaped(key) for key in keys}
 
 
 def events_tsv(found: Sequence[Annotation], sfreq: float) -> str:
@@ -58,6 +74,16 @@ def events_tsv(found: Sequence[Annotation], sfreq: float) -> str:
         text = _one_line(text)
         return f"mark {text}".strip() if not text or text.casefold().startswith(_FORMULA) else text
 
+    def extra(value: object) -> str:
+        return (
+            "n/a"
+            if value in (None, "")
+            else escaped(value)
+            if isinstance(value, str)
+            else str(value)
+        )
+
+    columns = extra_columns(found)
     rows = [
         [
             f"{each.start / sfreq:.6f}",
@@ -65,10 +91,11 @@ def events_tsv(found: Sequence[Annotation], sfreq: float) -> str:
             cell(each.text),
             "n/a" if each.value is None else str(each.value),
             str(each.start),
+            *(extra(each.extras.get(key)) for key in columns),
         ]
         for each in found
     ]
-    return table_text([["onset", "duration", "trial_type", "value", "sample"], *rows])
+    return table_text([[*_COLUMNS, *columns.values()], *rows])
 
 
 def _as_text(typed: str) -> str:

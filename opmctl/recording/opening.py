@@ -8,7 +8,7 @@ from pathlib import Path
 
 from opmctl.errors import InputError
 from opmctl.recording.base import Opened, ReadOptions
-from opmctl.recording.placing import require_any_placed
+from opmctl.recording.placing import check_placed
 from opmctl.recording.plausibility import check_samples
 from opmctl.recording.readers.cerca import CercaRecording, is_joined_copy, parts_of
 from opmctl.recording.readers.fif import FifRecording
@@ -59,7 +59,7 @@ def _amend(recording: Opened, main: Path, options: ReadOptions) -> None:
     if options.helmet:
         before = recording.layout.channels
         recording.place(options.helmet, options.position_units)
-        require_any_placed(recording.layout.channels, before, options.helmet)
+        check_placed(recording.layout.channels, before, options.helmet)
     named = [read_landmarks(path) for path in options.landmarks]
     alone = len(_recordings_in(main.parent, "[!.]*")) == 1
     beside = landmarks_beside(main, recording.prefix, alone)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from opmctl.aliases import Array
-from opmctl.errors import InputError
+from opmctl.errors import InputError, some_of
 from opmctl.fields.frames import LengthUnit, as_vector
 from opmctl.messages.channels import Channel
 from opmctl.textfiles.placements import read_placements
@@ -31,10 +31,8 @@ def placed(
         (exact.get(c.name) or loose.get(_key(c.name))) if c.unit == "T" else None for c in channels
     ]
     if strays := [row for row in rows if row not in found]:
-        first = strays[0]
-        log.warning(
-            '%s: no channel is called "%s" (%d such rows).', first.place, first.name, len(strays)
-        )
+        names = some_of([f'"{row.name}"' for row in strays], 3)
+        log.warning("%s: no channel is called %s.", strays[0].place, names)
     with_places = tuple(
         replace(c, position=as_vector(row.position), direction=as_vector(row.direction))
         if row
@@ -44,12 +42,17 @@ def placed(
     return with_places, np.array([row.gain if row and row.has_gain else np.nan for row in found])
 
 
-def require_any_placed(channels: Sequence[Channel], before: Sequence[Channel], table: Path) -> None:
+def check_placed(channels: Sequence[Channel], before: Sequence[Channel], table: Path) -> None:
     if all(new is old for new, old in zip(channels, before, strict=True)):
         example = next((channel.name for channel in channels if channel.unit == "T"), "")
         raise InputError(
             f'{table}: names none of the channels, which are called such as "{example}".'
         )
+    pairs = zip(channels, before, strict=True)
+    if kept := [
+        new.name for new, old in pairs if new is old and old.kind == "meg" and old.position
+    ]:
+        log.warning("%s has no row for these, which keep their places: %s.", table, some_of(kept))
 
 
 def _key(name: str) -> str:

@@ -66,7 +66,7 @@ def read_placements(
             name, position, direction, place, (gains or [1.0])[0], bool(gains)
         )
     if odd:
-        log.warning("%s (%d such rows). Only its direction is used.", odd[0], len(odd))
+        log.warning("%s. Only its direction is used. Rows like this: %d.", odd[0], len(odd))
     return list(placements.values())
 
 

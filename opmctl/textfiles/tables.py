@@ -76,7 +76,7 @@ def read_table(path: Path, columns: Sequence[str]) -> list[Row]:
                 return _rows(path, lines, index + 1, separator, headings)
     raise InputError(
         f"{path}: no heading line names the columns {', '.join(columns)}. "
-        "Add one, with tabs, commas or semicolons between the names."
+        "Add one, with tabs, commas or semicolons between the names. Spaces will not do."
     )
 
 

@@ -140,3 +140,24 @@ def test_a_finger_scan_with_the_head_askew_localises_from_the_dataset_alone(tmp_
     peak = 1000 * grid[np.argmax((after - during) / (after + during))]
     assert len(epochs) == 10 and np.linalg.norm(peak - result["sources_head_mm"]["right motor"]) < 5
     assert np.linalg.norm(peak - result["sources_mm"]["right motor"]) > 8  # in the helmet's frame
+
+
+def retyped(*changes):
+    text = TABLE["landmarks.csv"]
+    for old, new in changes:
+        text = text.replace(old, new)
+    return {"landmarks.csv": text}
+
+
+def test_slips_of_the_keyboard_in_a_table_are_named(tmp_path, caplog):
+    def head(name, files):
+        return coregister(open_recording(beside(tmp_path / name, files)).layout)
+
+    assert "not used: S31." in head("sensor", retyped(("S13", "S31"))).problems[0]
+    swapped = head("swap", retyped(("S09", "?"), ("S12", "S09"), ("?", "S12")))
+    assert swapped.from_helmet is None and "so they are not used" in swapped.problems[0]
+    assert (
+        head("name", retyped(("NAS", "nasoin"))) is None and "no row for the nasion." in caplog.text
+    )
+    far = {"landmarks.csv": "name,x,y,z\nnasion,0,900,0\nlpa,-70,0,0\nrpa,70,0,0"}
+    assert head("far", far) is None and "6.4 times as far from the ears" in caplog.text

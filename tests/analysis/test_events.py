@@ -104,9 +104,9 @@ def test_a_rig_names_codes_and_buttons_and_a_closed_recording_lists_them(tmp_pat
         line((602, 700), (1500, 1600)),
         line((0, 40), (650, 1900), low=5, high=0),  # held down for most of the time
     )
-    mark = Event(1000, "mark", {"text": "bad\tluck"})
+    marks = [Event(1000, "mark", {"text": "bad\tluck"}), Event(1100, "mark", {"text": "left hand"})]
     folder = record(
-        tmp_path, [Block(0, data[:, :601]), Block(601, data[:, 601:])], [mark], of=layout
+        tmp_path, [Block(0, data[:, :601]), Block(601, data[:, 601:])], marks, of=layout
     )
     with only(folder, "*_events.tsv").open(newline="") as file:
         rows = list(csv.DictReader(file, delimiter="\t"))
@@ -115,6 +115,7 @@ def test_a_rig_names_codes_and_buttons_and_a_closed_recording_lists_them(tmp_pat
         (0.6, "both hands", "3"),
         (0.65, "yes", "4"),
         (1.0, "mark bad luck", "n/a"),
+        (1.1, "mark left hand", "n/a"),
         (1.5, "TRIG2", "2"),
     ]
     assert float(rows[0]["duration"]) == pytest.approx(0.1, abs=0.0011)

@@ -14,6 +14,7 @@ from opmctl.analysis.bids import export_bids
 from opmctl.analysis.clean import Recipe, clean
 from opmctl.messages.channels import Block
 from opmctl.messages.events import Event
+from opmctl.recording.base import ReadOptions
 from opmctl.recording.manifest import Label
 from opmctl.recording.opening import open_recording
 from tests.support.daemons import opmctl
@@ -145,13 +146,19 @@ def full_fif(tmp_path):
         "meg", "head", mne.transforms.translation(0, 0.01, 0.04)
     )
     raw.info.update(line_freq=60, description="pilot", experimenter="X", bads=["L3_bz", "L1_bz"])
-    raw.info["subject_info"] = {"his_id": "p9", "sex": 2}
+    raw.info["subject_info"] = {"his_id": "p9", "sex": 2, "last_name": "X"}
     with mne.use_log_level("error"):
         raw.filter(2, 40).add_proj(
             mne.preprocessing.compute_proj_hfc(raw.info, picks=names[:6])
         ).apply_proj()
     raw.set_annotations(
-        mne.Annotations([0.5003, 2], [0.3, 0], ["BAD_movement", "left"], ch_names=[["L0_bz"], []])
+        mne.Annotations(
+            [0.5003, 2],
+            [0.3, 0],
+            ["BAD_movement", "left"],
+            ch_names=[["L0_bz"], []],
+            extras=[None, {"rt": -0.4, "value": "=1"}],
+        )
     )
     (tmp_path / "in").mkdir()
     raw.save(tmp_path / "in" / "a_raw.fif", verbose="error")
@@ -164,10 +171,11 @@ def assert_same_info(ours, theirs, but=()):
     assert ours.first_samp == theirs.first_samp
     mine, other = ours.annotations, theirs.annotations
     assert [*mine.description, *mine.ch_names] == [*other.description, *other.ch_names]
+    assert mine.extras == other.extras
     return np.abs([mine.onset - other.onset, mine.duration - other.duration]).max()
 
 
-def test_a_fif_comes_through_equal_in_mne_s_eyes(full_fif, tmp_path):
+def test_a_fif_comes_through_equal_in_mne_s_eyes(full_fif, tmp_path, caplog):
     theirs, source = mne.io.read_raw_fif(full_fif, verbose="error"), open_recording(full_fif)
     ours = mne.io.read_raw_fif(export.export_fif(source, tmp_path), verbose="error")
     assert assert_same_info(ours, theirs) < 1e-6
@@ -175,6 +183,15 @@ def test_a_fif_comes_through_equal_in_mne_s_eyes(full_fif, tmp_path):
     raw = read_bids(export_bids(source, tmp_path / "bids"))
     assert list(raw.annotations.description) == ["BAD_movement", "code 3", "code 12", "left"]
     assert raw.annotations.onset[1] - raw.first_time == pytest.approx(0.8)
+    table = only(tmp_path / "bids", "sub-p9_*events.tsv").read_text().splitlines()
+    assert table[0].endswith("\trt\textra_value") and table[-1].endswith("\t-0.4\t%3D1")
+    assert "keeps the participant's last_name" in caplog.text
+
+
+def test_a_helmet_table_that_leaves_sensors_out_says_so(full_fif, tmp_path, caplog):
+    (table := tmp_path / "h.csv").write_text("Name,Px,Py,Pz,Ox,Oy,Oz\nL0_bz,0,0,0.1,0,0,1")
+    open_recording(full_fif, ReadOptions(helmet=table))
+    assert "which keep their places: L1_bz, L2_bz" in caplog.text
 
 
 def test_so_does_a_cleaned_copy_which_says_what_was_done(full_fif, tmp_path):

@@ -61,3 +61,23 @@ def test_text_stays_text_the_page_needs_no_other_file_and_faults_are_listed(tmp_
 @pytest.mark.parametrize("name", ["cerca-noise", "quspin-lvm"])
 def test_other_labs_files(name):
     assert "Noise" in make_report(open_recording(real_file(name)))[0]
+
+
+def test_what_was_flagged_counts_though_it_reads_in_range_and_so_does_all_after_the_first_null(
+    tmp_path,
+):
+    data = np.random.default_rng(0).normal(size=(28, 12000)) * 3e-13
+    scalp = {"channels": [f"S{n:02d}-Z" for n in range(1, 14)]}
+    lost = {"name": "field_lost", "message": "Lost."}
+    events = [
+        Event(0, "state", {"state": "track"}),
+        Event(1200, "alarm", lost),
+        Event(2400, "alarm_cleared", {"name": "field_lost"}),
+        Event(4800, "move", {"n_samples": 2400, "size_nT": 0.1, "change_mA": []}),
+        Event(9000, "state", {"state": "off"}),
+        Event(9000, "saturation_start", scalp),
+    ]
+    _, verdict = make_report(open_recording(record(tmp_path, [Block(0, data)], events)))
+    assert verdict.word == "repeat" and "in 25 % of all scalp samples" in verdict.serious[0]
+    assert verdict.doubts[0] == "The field was lost for 1.0 s."
+    assert verdict.doubts[1].startswith("The coils moved for 20 %")

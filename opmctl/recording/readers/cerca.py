@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from opmctl.aliases import Array
-from opmctl.errors import InputError
+from opmctl.errors import InputError, some_of
 from opmctl.fields.frames import LengthUnit
 from opmctl.messages.channels import Layout
 from opmctl.recording.base import Opened, ReadOptions, marked_bad, require_sane
@@ -102,7 +102,7 @@ class CercaRecording(Opened):
             log.info(
                 "These have no slot in %s, so they are references: %s.",
                 table.name,
-                ", ".join(slotless),
+                some_of(slotless),
             )
             channels = tuple(replace(c, kind="ref") if c.name in slotless else c for c in channels)
             self.layout = replace(self.layout, channels=channels)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
@@ -84,6 +85,8 @@ class FifRecording(Opened):
             fif_info=_as_bytes(mne, info),
         )
         self.label = label_in_name(path)
+        if not self.label.participant:
+            self.label = self.label.model_copy(update={"participant": participant_in(info)[:200]})
         self.events = marked_bad(list(info["bads"])) + [
             self._event(note) for note in raw.annotations
         ]
@@ -116,7 +119,13 @@ class FifRecording(Opened):
         if note["description"] in ("BAD_gap", "BAD_ACQ_SKIP"):
             return Gap(round(note["duration"] * sfreq), sample=sample)
         length, channels = round(note["duration"] * sfreq), list(note.get("ch_names", ()))
-        return Mark(_unescaped(str(note["description"])), length, channels, True, sample=sample)
+        text = _unescaped(str(note["description"]))
+        extras = {
+            key: None if isinstance(value, float) and not np.isfinite(value) else value
+            for key, value in (note.get("extras") or {}).items()
+            if (key, value) != ("text", text)  # which an export adds by itself
+        }
+        return Mark(text, length, channels, True, extras, sample=sample)
 
 
 def info_from_bytes(content: bytes) -> Any:
@@ -129,6 +138,10 @@ def info_from_bytes(content: bytes) -> Any:
             raise InputError(
                 f"The recording's _fif.info is damaged ({error}). Remove it."
             ) from None
+
+
+def participant_in(info: Any) -> str:
+    return unquote(_unescaped((info["subject_info"] or {}).get("his_id") or ""))
 
 
 def cleaning_in(description: str | None) -> tuple[Json, ...]:

@@ -23,7 +23,12 @@ from opmctl.textfiles.writing import scratch_folder
 log = logging.getLogger(__name__)
 
 _EAR_TO_EAR = 0.06, 0.25  # m, from a newborn's to more than anyone's
-_FIDUCIALS = r"nas(ion)?|na|nz", r"lpa|left ?(ear)?|le|al", r"rpa|right ?(ear)?|re|ar"
+_LONGEST_FACE = 1.3  # twice the usual
+_FIDUCIALS = {
+    "nasion": r"nas(ion)?|na|nz",
+    "LPA": r"lpa|left ?(ear)?|le|al",
+    "RPA": r"rpa|right ?(ear)?|re|ar",
+}
 _NUMBER = r"[-+\N{MINUS SIGN}]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?"
 
 
@@ -205,6 +210,9 @@ def _table(path: Path) -> Digitisation | None:
             shape.append(scanned)
         elif scanned is not None:
             named[row["name"]] = scanned
+    missing = [mark for mark, name in _fiducial_names(named).items() if name is None]
+    if 0 < len(missing) < 3:
+        raise InputError(f"{path}: has no row for the {' or the '.join(missing)}. Check the names.")
     fiducials = _take_fiducials(named)
     if fiducials is None and (named or not on_helmet):
         return None
@@ -212,10 +220,15 @@ def _table(path: Path) -> Digitisation | None:
     return _in_metres(found, path, None)
 
 
+def _fiducial_names(named: dict[str, Array]) -> dict[str, str | None]:
+    return {
+        mark: next((name for name in named if re.fullmatch(spellings, name.strip(), re.I)), None)
+        for mark, spellings in _FIDUCIALS.items()
+    }
+
+
 def _take_fiducials(named: dict[str, Array]) -> Array | None:
-    names = [
-        next((n for n in named if re.fullmatch(kind, n.strip(), re.I)), None) for kind in _FIDUCIALS
-    ]
+    names = _fiducial_names(named).values()
     return None if None in names else np.array([named.pop(str(name)) for name in names])
 
 
@@ -231,6 +244,11 @@ def _in_metres(found: Digitisation, path: Path, stated: str | None) -> Digitisat
         width = float(np.linalg.norm(right - left))
         if not np.linalg.norm(np.cross(nasion - left, right - left)) > 0.2 * width**2:
             raise InputError(f"{path}: the nasion, LPA and RPA lie almost in a line.")
+        if (ratio := np.linalg.norm(nasion - (left + right) / 2) / width) > _LONGEST_FACE:
+            raise InputError(
+                f"{path}: the nasion is {ratio:.1f} times as far from the ears as they are apart. "
+                "No head is so: check the numbers."
+            )
     unit = next((u for u, m in METRES.items() if _EAR_TO_EAR[0] < width * m < _EAR_TO_EAR[1]), None)
     if unit is None:
         raise InputError(
