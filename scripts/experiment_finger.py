@@ -3,6 +3,7 @@
 With --rig cap2 (Boto et al. 2019), the same is seen in one gradiometer, with no source model.
 """
 
+from pathlib import Path
 from typing import Any
 
 import experiments as ex
@@ -22,7 +23,7 @@ scenario = "finger-moving" if args.moving else "finger"
 recording, truth = ex.scan(
     args, "--rig", args.rig, "--scenario", scenario, "--nulling", args.nulling
 )
-pair = args.rig == "cap2"
+pair = Path(args.rig).stem == "cap2"
 raw = ex.in_mne(args, ex.cleaned(args, recording, "--gradiometers" if pair else "--references"))
 events = ex.onsets(raw, args.trigger)
 raw.pick(["G1"] if pair else ex.placed(raw)).load_data().filter(3, 45)

@@ -22,12 +22,13 @@ REGIONS = {
 
 parser = ex.parser(__doc__, seconds=300)
 parser.add_argument("--coupling", type=float, default=0.8, help="to plant, from 0 to 1")
+parser.add_argument("--rig", default="helmet50")
 args = parser.parse_args()
 
 args.out.mkdir(parents=True, exist_ok=True)
 scenario = args.out / "rest.toml"
 scenario.write_text(f'[brain]\ntask = "rest"\ncoupling = {args.coupling}\n')
-recording, _ = ex.scan(args, "--rig", "helmet50", "--scenario", scenario)
+recording, _ = ex.scan(args, "--rig", args.rig, "--scenario", scenario)
 raw = ex.in_mne(args, ex.cleaned(args, recording, "--hfc", 1))
 raw.pick(ex.placed(raw)).load_data().filter(4, 45).resample(150)
 model = ex.forward(args, raw.info, np.array(list(REGIONS.values())))

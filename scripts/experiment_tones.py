@@ -14,9 +14,10 @@ PAPER_PT = {"raw": 655, "motion regression": 242, "field correction": 88, "2 Hz 
 parser = ex.parser(__doc__, seconds=286)
 parser.add_argument("--motion", type=Path, help="the Motive export that goes with --recording")
 parser.add_argument("--trigger", default="TRIG1")
+parser.add_argument("--rig", default="mobile90")
 args = parser.parse_args()
 
-recording, truth = ex.scan(args, "--rig", "mobile90", "--scenario", "tones")
+recording, truth = ex.scan(args, "--rig", args.rig, "--scenario", "tones")
 motion = args.motion or next(recording.glob("*_motion.csv"), None) or parser.error("give --motion")
 steadied = ex.cleaned(args, recording, "--motion", motion)
 corrected = ex.cleaned(args, steadied, "--hfc", 1, "--line", 50, "--line", 83, "--line", 120)

@@ -6,8 +6,10 @@ import sys
 
 import pytest
 
+from opmctl.rig.load import rig_as_toml
 from tests.support.daemons import serving, simulated_loop
 from tests.support.files import ROOT, only, recorded_events
+from tests.support.rooms import in_long_blocks
 
 pytestmark = pytest.mark.slow
 
@@ -22,8 +24,9 @@ def script(name, *arguments):
     return done.stdout
 
 
-def experiment(name, folder, *arguments):
-    return json.loads(script(f"experiment_{name}.py", "--out", folder, *arguments))
+def experiment(name, rig, folder, *arguments):
+    (path := folder / f"{rig}.toml").write_text(rig_as_toml(in_long_blocks(rig)), encoding="utf-8")
+    return json.loads(script(f"experiment_{name}.py", "--rig", path, "--out", folder, *arguments))
 
 
 def shows_beta(result):
@@ -32,26 +35,25 @@ def shows_beta(result):
 
 @pytest.mark.parametrize("how", [[], ["--moving"]])
 def test_finger_with_nulling(tmp_path, how):
-    result = experiment("finger", tmp_path, "--seconds", 42, *how)
+    result = experiment("finger", "wearable13", tmp_path, "--seconds", 42, *how)
     assert shows_beta(result) and result["error_mm"] <= 5
 
 
 def test_finger_fails_when_moving_without_nulling(tmp_path):
-    result = experiment("finger", tmp_path, "--seconds", 42, "--moving", "--nulling", "off")
+    result = experiment(
+        "finger", "wearable13", tmp_path, "--seconds", 42, "--moving", "--nulling", "off"
+    )
     assert not shows_beta(result) and result["error_mm"] > 10
 
 
 def test_finger_in_the_gradiometer_and_from_a_users_own_recording(tmp_path):
-    first = experiment("finger", tmp_path, "--seconds", 42, "--rig", "cap2")
+    first = experiment("finger", "cap2", tmp_path, "--seconds", 42)
     own = only(tmp_path / "raw", "*_meg.bin")
-    assert (
-        shows_beta(first)
-        and experiment("finger", tmp_path, "--rig", "cap2", "--recording", own) == first
-    )
+    assert shows_beta(first) and experiment("finger", "cap2", tmp_path, "--recording", own) == first
 
 
 def test_tones(tmp_path):
-    result = experiment("tones", tmp_path, "--seconds", 30)
+    result = experiment("tones", "mobile90", tmp_path, "--seconds", 30)
     changes = [step["here"] for step in result["change_pT"].values()]
     assert changes == sorted(changes, reverse=True) and changes[-1] < changes[0] / 30
     assert len(result["error_mm"]) == 2 and max(result["error_mm"].values()) <= 10
@@ -59,7 +61,9 @@ def test_tones(tmp_path):
 
 @pytest.mark.parametrize("coupling", [0.8, 0])
 def test_rest(tmp_path, coupling):
-    links = experiment("rest", tmp_path, "--seconds", 80, "--coupling", coupling)["beta"]
+    links = experiment("rest", "helmet50", tmp_path, "--seconds", 80, "--coupling", coupling)[
+        "beta"
+    ]
     assert [pair for pair, r in links.items() if r > 0.15] == ["left motor - right motor"] * bool(
         coupling
     )

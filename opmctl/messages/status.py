@@ -67,7 +67,7 @@ class Prompt(Message, frozen=True):
     channels: list[str] = []
 
 
-class RecordingLabel(Message, frozen=True):
+class RecordingLabel(Message, frozen=True, omit_defaults=True):
     participant: str
     task: str
     run: int

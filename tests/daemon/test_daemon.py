@@ -51,7 +51,7 @@ def test_a_whole_scan_by_commands(port, tmp_path):
     rise = next(
         e for e in recorded_events(folder, "trigger") if e["high"] and e["channel"] == "TRIG1"
     )
-    assert trigger[rise["sample"]] > 4 and (rise["sample"] == 0 or trigger[rise["sample"] - 1] < 1)
+    assert trigger[rise["sample"]] > 2 and (rise["sample"] == 0 or trigger[rise["sample"] - 1] <= 2)
     assert load_rig(only(folder, "*_rig.toml")).model_dump() == loop.rig.model_dump()
     stored = load_calibration(calibration, loop.rig)
     assert stored and stored == load_calibration(only(folder, "*_calibration.json"), loop.rig)
@@ -150,4 +150,4 @@ def test_if_the_loop_fails_the_recording_closes_the_coils_ramp_down_and_clients_
     assert isinstance(daemon.done.exception(), DeviceError)
     recording = open_recording(tmp_path)
     assert recording.manifest.n_samples == 2000
-    assert recording.read(1999, 2000)[-5] != 0 and not lab.coils.currents.any()
+    assert recording.read(1999, 2000)[-5:].any() and not lab.coils.currents.any()

@@ -109,7 +109,7 @@ def test_a_reference_whose_readings_go_stale_is_dropped_or_ends_the_attempt(sens
         run.lab.sensors.onboard.set_zeroing([sensor], False)
         run.run(0.2)
         since = run.lab.time
-        run.settle().run(0.1)
+        run.settle().run(0.3)  # until it is clear that the room is not the cause
     assert np.ptp(outputs_since(run.chassis, since + 0.3)[:150], axis=0).max() == 0
     assert run.controller.state == outcome
     if outcome == "fault":

@@ -89,7 +89,7 @@ def test_a_scan_survives_every_one_of_its_files_being_held_open(port, tmp_path):
             assert_whole(folder)
             assert read_with_mne(folder).info["bads"] == ["S01-Z", "S02-Z"]
     assert recorded_events(folder, "mark")[0]["text"] == "held"
-    assert sorted(folder.iterdir()) == sorted(files)
+    assert sorted(folder.iterdir()) == sorted([*files, only(folder, "*_events.tsv")])
 
 
 @pytest.mark.slow

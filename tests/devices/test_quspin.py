@@ -18,7 +18,7 @@ from tests.support.hardware import (
     small_rig,
     stepper,
 )
-from tests.support.rooms import centre_nT, stored_calibration
+from tests.support.rooms import centre_nT, in_long_blocks, stored_calibration
 
 pytestmark = pytest.mark.slow
 
@@ -27,7 +27,12 @@ S03, R1 = 2, 3
 
 def warm(tmp_path, dialect="triaxial", **options):
     return on_ni_and_quspin(
-        tmp_path, small_rig(), stored_calibration(), warm_up_s=0, dialect=dialect, **options
+        tmp_path,
+        in_long_blocks(small_rig()),
+        stored_calibration(),
+        warm_up_s=0,
+        dialect=dialect,
+        **options,
     )
 
 
@@ -102,7 +107,7 @@ def test_warming_up_shows_its_progress_and_ends_in_a_nulled_room(tmp_path, diale
 def test_failed_sensors_are_named_and_marked_bad_and_the_others_go_on(
     tmp_path, dialect, fault, words
 ):
-    rig = small_rig()
+    rig = in_long_blocks(small_rig())
     for index in S03, R1:
         rig.sensors[index] = rig.sensors[index].model_copy(update={"warm_up_s": 12.0})
     with on_ni_and_quspin(tmp_path, rig, stored_calibration(), warm_up_s=1, dialect=dialect) as run:

@@ -34,7 +34,7 @@ def free_port():
 
 def simulated_loop(rig="wearable13", scene="still", seed=1, paced=True, calibration=None):
     """Returns the loop and its lab."""
-    rig = load_rig(rig)
+    rig = rig if hasattr(rig, "coils") else load_rig(rig)
     lab = build_lab(rig, load_scenario(scene), seed)
     loop = Loop(simulated_devices(rig, lab, paced), calibration)
     loop.can_wait = not paced  # with no clock, it has to wait for the daemon or it would outrun it

@@ -109,3 +109,8 @@ def changed(rig, section, **values):
     """`rig` with some settings of one section changed."""
     rig = rig if hasattr(rig, "coils") else load_rig(rig)
     return rig.model_copy(update={section: getattr(rig, section).model_copy(update=values)})
+
+
+def in_long_blocks(rig):
+    """Three times quicker to simulate, for tests that do not depend on the loop's period."""
+    return changed(rig, "daq", block_ms=20.0)
