@@ -136,7 +136,7 @@ def test_if_the_loop_fails_the_recording_closes_the_coils_ramp_down_and_clients_
     sample = lab.sample
 
     def failing(n):
-        if lab.time >= 2:
+        if lab.time >= 2.5:
             raise DeviceError("The cable is out.")
         return sample(n)
 
@@ -149,5 +149,5 @@ def test_if_the_loop_fails_the_recording_closes_the_coils_ramp_down_and_clients_
             list(client.blocks())
     assert isinstance(daemon.done.exception(), DeviceError)
     recording = open_recording(tmp_path)
-    assert recording.manifest.n_samples == 2000
-    assert recording.read(1999, 2000)[-5:].any() and not lab.coils.currents.any()
+    assert recording.manifest.n_samples == 2500
+    assert recording.read(2499, 2500)[-5] != 0 and not lab.coils.currents.any()
