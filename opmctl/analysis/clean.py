@@ -15,7 +15,8 @@ from opmctl.recording.readers.own import OwnRecording
 from opmctl.recording.writer import Writer
 from opmctl.rig.schema import Gradiometer
 from opmctl.signal import windowed
-from opmctl.signal.cleaning import FieldCorrection, Gradiometers, Linearise
+from opmctl.signal.cleaning import FieldCorrection, Linearise
+from opmctl.signal.gradiometers import Gradiometers
 from opmctl.textfiles.text import read_text
 
 WINDOW_S = 10.0

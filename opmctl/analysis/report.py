@@ -1,8 +1,6 @@
 """One HTML page, complete in itself, to read before the participant leaves."""
 
-import base64
-import io
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from html import escape
 from typing import Any
 
@@ -11,7 +9,10 @@ import numpy as np
 from opmctl.aliases import Json
 from opmctl.analysis.coregistration import Head, coregister
 from opmctl.analysis.inspection import inspect
+from opmctl.analysis.report_html import picture, table
+from opmctl.analysis.report_responses import headline_of, section_of
 from opmctl.analysis.survey import Survey, survey
+from opmctl.analysis.trials import average_trials
 from opmctl.analysis.verdict import Verdict, judge
 from opmctl.messages.channels import Layout
 from opmctl.messages.events import Alarm, Mark, Nulled
@@ -26,12 +27,12 @@ _HEADLINES = {
     "check": "Check before they leave",
     "repeat": "Repeat the scan",
 }
-_MOST_ROWS = 40
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 920px; margin: 24px auto; padding: 0 16px }
 h1 { margin: 0 } h2 { margin: 28px 0 6px; border-bottom: 1px solid #ccc } img { width: 100% }
 td, th { text-align: left; padding: 2px 24px 2px 0; vertical-align: top; overflow-wrap: anywhere }
 header { padding: 14px 20px; border-radius: 6px; margin-bottom: 16px } header ul { margin: 6px 0 0 }
+header p { margin: 6px 0 0 }
 .good { background: #cdeedd } .check { background: #ffe9b0 } .repeat { background: #ffc9c9 }
 """
 
@@ -40,8 +41,11 @@ def make_report(recording: Recording, progress: Progress | None = None) -> tuple
     facts, seen = inspect(recording), survey(recording, progress)
     verdict, head = judge(recording, facts, seen), coregister(recording.layout)
     verdict.doubts.extend(head.problems if head else ())
+    responses = average_trials(recording)
+    verdict.responses.extend(headline_of(responses))
     reasons = "".join(f"<li>{escape(text)}</li>" for text in verdict.serious + verdict.doubts)
     headline = f"<h1>{_HEADLINES[verdict.word]}</h1><ul>{reasons}</ul>"
+    headline += "".join(f"<p>{escape(text)}</p>" for text in verdict.responses)
     page = [
         '<!DOCTYPE html><html lang="en"><meta charset="utf-8">',
         # Everything is escaped; this is for the day that something is not.
@@ -49,7 +53,8 @@ def make_report(recording: Recording, progress: Progress | None = None) -> tuple
         "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
         f"<title>{escape(recording.layout.name)}: scan report</title><style>{_STYLE}</style>",
         f'<header class="{verdict.word}">{headline}</header>',
-        _table((), _about(recording, facts)),
+        table((), _about(recording, facts)),
+        f"<h2>Responses</h2>{section_of(responses)}",
         *(f"<h2>{title}</h2>{body}" for title, body in _sections(recording, facts, seen)),
         f"<h2>Head and sensors</h2>{_coregistration(recording.layout, head)}",
         "</html>\n",
@@ -83,7 +88,7 @@ def _sections(recording: Recording, facts: Json, seen: Survey) -> Iterator[tuple
     ]
     yield (
         "Field",
-        _table(
+        table(
             ("As the references saw it", "Before nulling", "After"),
             terms,
             "No nulling is on record.",
@@ -102,24 +107,24 @@ def _sections(recording: Recording, facts: Json, seen: Survey) -> Iterator[tuple
         ]
         yield (
             "Coil currents",
-            _table(("Coil", "Mean, mA", "Peak, of its limit"), rows)
+            table(("Coil", "Mean, mA", "Peak, of its limit"), rows)
             + _over_time(layout, seen, "coil", "Change of current, µA"),
         )
     worst = sorted(seen.saturated.items(), key=lambda pair: -pair[1])
     yield (
         "Saturation",
-        _table(("Channel", "Samples out of range"), [(n, f"{s:.2%}") for n, s in worst]),
+        table(("Channel", "Samples out of range"), [(n, f"{s:.2%}") for n, s in worst]),
     )
     gaps = [
         (f"{gap['sample'] / sfreq:.3f}", f"{gap['n_samples'] / sfreq:.3f}") for gap in facts["gaps"]
     ]
-    yield "Gaps", _table(("At, s", "For, s"), gaps)
+    yield "Gaps", table(("At, s", "For, s"), gaps)
     yield "Noise", _spectra(layout, seen) if seen.hertz.size else "<p>Too short to tell.</p>"
     kinds = (("Marked bad", facts["bad"]), ("Flat", seen.flat), ("Noisy", seen.noisy))
-    yield "Bad sensors", _table((), [(kind, ", ".join(names)) for kind, names in kinds if names])
+    yield "Bad sensors", table((), [(kind, ", ".join(names)) for kind, names in kinds if names])
     yield (
         "Triggers",
-        _table(
+        table(
             ("Line", "Pulses"), [(name, seen.triggers[name]) for name in layout.names("trigger")]
         ),
     )
@@ -128,18 +133,7 @@ def _sections(recording: Recording, facts: Json, seen: Survey) -> Iterator[tuple
         for e in recording.events
         if isinstance(e, Mark | Alarm)
     ]
-    yield "Marks and alarms", _table(("At, s", "Kind", "Text"), notes)
-
-
-def _table(headings: Sequence[str], rows: Iterable[Sequence[object]], empty: str = "None.") -> str:
-    body = ["".join(f"<td>{escape(str(cell))}</td>" for cell in row) for row in rows]
-    if not body:
-        return f"<p>{empty}</p>"
-    head = "".join(f"<th>{heading}</th>" for heading in headings)
-    more = f"<p>And {len(body) - _MOST_ROWS} more.</p>" if len(body) > _MOST_ROWS else ""
-    return (
-        f"<table>{''.join(f'<tr>{row}</tr>' for row in [head, *body[:_MOST_ROWS]])}</table>{more}"
-    )
+    yield "Marks and alarms", table(("At, s", "Kind", "Text"), notes)
 
 
 def _over_time(layout: Layout, seen: Survey, kind: Any, label: str) -> str:
@@ -154,7 +148,7 @@ def _over_time(layout: Layout, seen: Survey, kind: Any, label: str) -> str:
         for text in key.get_texts():
             text.set_parse_math(False)
     axes.set(xlabel="s", ylabel=label)
-    return _picture(figure, label)
+    return picture(figure, label)
 
 
 def _spectra(layout: Layout, seen: Survey) -> str:
@@ -171,7 +165,7 @@ def _spectra(layout: Layout, seen: Survey) -> str:
     axes.axhline(GOOD_SENSOR / FEMTO, color="C2", linestyle="--", label="A good sensor")
     axes.set(xlabel="Hz", ylabel="fT/√Hz")
     axes.legend()
-    return _picture(figure, "Noise spectra")
+    return picture(figure, "Noise spectra")
 
 
 def _coregistration(layout: Layout, head: Head | None) -> str:
@@ -195,11 +189,4 @@ def _coregistration(layout: Layout, head: Head | None) -> str:
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     notes = "".join(f"<p><b>{escape(problem)}</b></p>" for problem in head.problems)
     sources = f"<p>From {escape(', '.join(head.sources))}.</p>"
-    return notes + sources + _picture(figure, "Head and sensors")
-
-
-def _picture(figure: Any, description: str) -> str:
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=130, metadata={"Software": None})
-    encoded = base64.b64encode(picture.getvalue()).decode()
-    return f'<img alt="{description}" src="data:image/png;base64,{encoded}">'
+    return notes + sources + picture(figure, "Head and sensors")

@@ -1,22 +1,27 @@
 """Whether a scan is good enough to let the participant go, and if not, why."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from opmctl.aliases import Json
 from opmctl.analysis.survey import Survey
-from opmctl.messages.events import Alarm, StateChange
+from opmctl.errors import counted, some_of
+from opmctl.messages.events import Alarm, AnyEvent, StateChange
 from opmctl.messages.states import NULLED, State
 from opmctl.recording import spans
 from opmctl.recording.base import Recording
 from opmctl.units import FEMTO
+
+_SPARE_REFERENCE = re.compile(r"References dropped: [^;]* \(marked bad\)\. The others suffice\.")
 
 
 @dataclass(frozen=True)
 class Verdict:
     serious: list[str]
     doubts: list[str]
+    responses: list[str] = field(default_factory=list)  # they have no bearing on the word
 
     @property
     def word(self) -> str:
@@ -41,7 +46,8 @@ def judge(recording: Recording, facts: Json, seen: Survey) -> Verdict:
         overall = sum(shares) / len(scalp)
         say(
             overall > 0.05,
-            f"{len(shares)} scalp channels saturated, in {_percent(overall)} of all scalp samples.",
+            f"{counted(len(shares), 'scalp channel')} saturated, "
+            f"in {_percent(overall)} of all scalp samples.",
         )
     if lost_for := _length(spans.lost_field(recording)):
         say(False, f"The field was lost for {lost_for / layout.sfreq:.1f} s.")
@@ -52,20 +58,25 @@ def judge(recording: Recording, facts: Json, seen: Survey) -> Verdict:
     states = {event.state for event in recording.events if isinstance(event, StateChange)}
     if layout.picks("coil") and states and not states & {*NULLED, State.REPLAY}:
         say(False, "The room was never nulled.")
-    if poor := [name for name in layout.names("meg") if name in (*bad, *seen.flat, *seen.noisy)]:
-        say(
-            len(poor) > len(layout.picks("meg")) / 2,
-            f"{len(poor)} scalp channels are bad, flat or noisy.",
-        )
+    poor = [name for name in scalp if name in (*seen.flat, *seen.noisy)]
+    if len(scalp) - len(poor) < len(layout.picks("meg")) / 2:
+        say(True, "Over half of the scalp channels are bad, flat or noisy.")
+    elif poor:  # one that is marked bad is known about
+        say(False, f"Flat or noisy, and not marked bad: {some_of(poor)}.")
     floors = seen.floors[[name in scalp for name in layout.names("meg", "ref")]]
     if len(floors) and (floor := np.median(floors) / FEMTO) > 100:
         say(False, f"The scalp channels' noise is high: {floor:.0f} fT/√Hz.")
-    if alarms := [event for event in recording.events if isinstance(event, Alarm)]:
+    if alarms := [event for event in recording.events if _is_unforeseen(event)]:
         say(
             False,
             f"{len(alarms)} alarms were raised." if len(alarms) > 1 else "An alarm was raised.",
         )
     return verdict
+
+
+def _is_unforeseen(event: AnyEvent) -> bool:
+    """An alarm, unless it only repeats that the operator has left a spare reference out."""
+    return isinstance(event, Alarm) and not _SPARE_REFERENCE.fullmatch(event.message)
 
 
 def _length(listed: list[spans.Span]) -> int:

@@ -79,6 +79,9 @@ def report(
     landmarks: options.Landmarks = None,
     position_units: options.PositionUnits = None,
     precision: options.Precision = None,
+    reuse: Annotated[
+        bool, typer.Option("--reuse", help="If a page there says the same, write none.")
+    ] = False,
     as_json: options.AsJson = False,
 ) -> None:
     """Write one HTML page on a scan, with a plain verdict, and print its path."""
@@ -92,14 +95,27 @@ def report(
     if out is None or out.suffix.casefold() not in (".html", ".htm"):
         folder = out or (recording.files.folder if isinstance(recording, OwnRecording) else Path())
         names = (folder / f"report{f'-{n}' if n > 1 else ''}.html" for n in itertools.count(1))
-        out = next(name for name in names if not name.exists())
-    write_new({out: page})
+        out = next(name for name in names if not name.exists() or (reuse and _holds(name, page)))
+    if not (reuse and _holds(out, page)):
+        write_new({out: page})
     if as_json:
         print_json(
-            {"path": str(out), "verdict": verdict.word, "reasons": verdict.serious + verdict.doubts}
+            {
+                "path": str(out),
+                "verdict": verdict.word,
+                "reasons": verdict.serious + verdict.doubts,
+                "responses": verdict.responses,
+            }
         )
     else:
         print(out)
+
+
+def _holds(path: Path, text: str) -> bool:
+    try:
+        return path.read_text(encoding="utf-8") == text
+    except (OSError, UnicodeError):
+        return False
 
 
 def lsl(

@@ -52,6 +52,10 @@ def status(
         "Bad": some_of(now.bad),
         "Recording": now.recording or "no",
     }
+    if now.trigger_counts:
+        rows["Triggers"] = ", ".join(f"{line} {n}" for line, n in now.trigger_counts.items())
+    if now.cut_off:
+        rows["CUT OFF"] = now.cut_off
     if now.noise_warning:
         rows["Noise"] = now.noise_warning
     if now.head:
@@ -171,6 +175,9 @@ def record(
     operator: Annotated[str, typer.Option(help="Who runs the scan.")] = "",
     notes: Annotated[str, typer.Option(help="Kept with the recording.")] = "",
     empty_room: EmptyRoom = False,
+    duration: Annotated[
+        float | None, typer.Option(metavar="S", help="Stop by itself after this long.")
+    ] = None,
     port: Port = DEFAULT_PORT,
 ) -> None:
     """Start or stop recording, and print the recording's folder."""
@@ -181,11 +188,18 @@ def record(
         "operator": operator,
         "notes": notes,
     }
-    warn_if_idle('"start"', action == "start", run=run != 1, empty_room=empty_room, **words)
+    warn_if_idle(
+        '"start"',
+        action == "start",
+        run=run != 1,
+        duration=duration,
+        empty_room=empty_room,
+        **words,
+    )
     with Client(port) as client:
         if action == "stop":
             return print(client.record_stop())
-        print(client.record_start(run=run, empty_room=empty_room, **words))
+        print(client.record_start(run=run, duration_s=duration, empty_room=empty_room, **words))
         if saturated := Status.from_json(client.status()).saturated:
             print(f"Recording, but these are saturated: {some_of(saturated)}", file=sys.stderr)
 

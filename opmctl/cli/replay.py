@@ -66,7 +66,6 @@ def replay(
     trial = _closed_loop(recording, rig_name, path.name, factor) if closed_loop else None
     playback = Playback(recording, path.name, factor)
     playback.looping, playback.paused = loop, paused
-    playback.stays_at_end = window and at_keyboard()  # a script expects it to end
     if start:
         playback.seek(start)
     label = recording.label if out else None
@@ -74,6 +73,9 @@ def replay(
     daemon = Daemon(
         trial or playback, Options(port, out or Path("recordings"), label, wait_for_client=patience)
     )
+    if window:  # a script that listens beside the viewer, or has it wait, expects it to end
+        typed = at_keyboard()
+        playback.stays_at_end = lambda: typed or not (wait or daemon.listeners > 1)
     log.info(
         "Playing %.1f s at %.7g Hz, on port %d%s.",
         recording.n_samples / recording.layout.sfreq,

@@ -40,7 +40,7 @@ def serve(
     from opmctl.daemon.server import Daemon, Options
     from opmctl.devices.plug_ins import load_runnable_rig
     from opmctl.loop.assemble import live_loop
-    from opmctl.loop.calibration_file import usual_path
+    from opmctl.loop.calibration_file import state_folder, usual_path
     from opmctl.recording.manifest import Label
     from opmctl.textfiles.settings import validate
 
@@ -58,6 +58,7 @@ def serve(
             duration,
             calibration,
             listen=listen,
+            crash_note=state_folder(rig) / (f"simulated-{port}.json" if sim else "running.json"),
         )
         daemon = Daemon(loop, settings)
         log.info(

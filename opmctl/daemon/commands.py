@@ -2,9 +2,10 @@
 
 import logging
 from collections.abc import Awaitable, Callable
-from typing import Any, Protocol
+from typing import Annotated, Any, Protocol
 
 import msgspec
+from pydantic import Field
 
 from opmctl.aliases import Json
 from opmctl.errors import BadArgument, CommandRefused, InputError, OpmctlError, suggest
@@ -28,7 +29,8 @@ class Target(Protocol):
     def log(self) -> Json: ...
     def stop(self) -> None: ...
     async def carry_out(self, command: commands.LoopCommand) -> Status: ...
-    async def start_recording(self, label: Label) -> Json: ...
+    def runs(self) -> Json: ...
+    async def start_recording(self, label: Label, duration_s: float | None) -> Json: ...
     async def stop_recording(self) -> Json: ...
 
 
@@ -38,6 +40,15 @@ Handler = Callable[[Target, Any], Result | Awaitable[Result]]
 
 def _in_the_loop(daemon: Target, command: commands.LoopCommand) -> Awaitable[Result]:
     return daemon.carry_out(command)
+
+
+class _RecordStart(Label):
+    duration_s: Annotated[float, Field(ge=0.01, le=1e6)] | None = None
+
+
+def _record(daemon: Target, given: _RecordStart) -> Awaitable[Result]:
+    label = Label(**given.model_dump(exclude={"duration_s"}))
+    return daemon.start_recording(label, given.duration_s)
 
 
 COMMANDS: dict[str, tuple[type[Settings], Handler]] = {
@@ -55,12 +66,13 @@ COMMANDS: dict[str, tuple[type[Settings], Handler]] = {
     "playback": (commands.Play, _in_the_loop),
     "acknowledge": (Settings, lambda daemon, _: daemon.acknowledge()),
     "log": (Settings, lambda daemon, _: daemon.log()),
+    "runs": (Settings, lambda daemon, _: daemon.runs()),
     "stop": (Settings, lambda daemon, _: daemon.stop()),
-    "record_start": (Label, lambda daemon, label: daemon.start_recording(label)),
+    "record_start": (_RecordStart, _record),
     "record_stop": (Settings, lambda daemon, _: daemon.stop_recording()),
     "mark": (commands.AddMark, lambda daemon, mark: daemon.mark(mark.text)),
 }
-_ONLY_LOOKING = ("info", "status", "log")
+_ONLY_LOOKING = ("info", "status", "log", "runs")
 
 
 async def answer(daemon: Target, request: bytes, may_control: bool = True) -> bytes:

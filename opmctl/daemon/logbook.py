@@ -5,11 +5,14 @@ from collections import deque
 from datetime import datetime
 from pathlib import Path
 
+from opmctl.errors import some_of
 from opmctl.messages import events
 from opmctl.messages.events import AnyEvent
 from opmctl.messages.status import LogEntry
 
 log = logging.getLogger(__name__)
+
+_SATURATION_EVERY_S = 10.0
 
 
 class Logbook:
@@ -19,9 +22,15 @@ class Logbook:
         self._sfreq = sfreq
         self.entries: deque[LogEntry] = deque(maxlen=200)
         self.count = 0
+        self._quiet_until = 0.0
 
-    def note(self, event: AnyEvent) -> None:
+    def note(self, event: AnyEvent, saturation_matters: bool = False) -> None:
         warning = _warning(event)
+        if isinstance(event, events.SaturationStart) and saturation_matters:
+            if event.sample < self._quiet_until:  # a nodding head would fill the log
+                return
+            self._quiet_until = event.sample + _SATURATION_EVERY_S * self._sfreq
+            warning = f"Saturated: {some_of(event.channels, 5)}"
         if line := warning or _news(event, brief=False):
             level = logging.WARNING if warning else logging.INFO
             log.log(level, "%7.1f s  %s", event.sample / self._sfreq, line)
@@ -43,6 +52,8 @@ def _warning(event: AnyEvent) -> str | None:
             return f'YOUR TURN: {event.text} (Use "opmctl confirm".)'
         case events.Resumed():
             return "Carrying on with the coil currents that the last run left."
+        case events.CutOff(path):
+            return f"The run {Path(path).name} was cut off. What it recorded until then is whole."
         case events.Gap():
             return f"Lost {event.n_samples} samples."
     return None
@@ -57,6 +68,10 @@ def _news(event: AnyEvent, brief: bool) -> str | None:
             return f"Alarm cleared: {name}"
         case events.CoilsMoved():
             return f"Moved the field by {event.size_nT:.2f} nT"
+        case events.Bad(channels, bad):
+            return f"Marked {'bad' if bad else 'good'}: {some_of(channels, 5)}"
+        case events.MapApplied():
+            return "Applied a field map"
         case events.Mark(text):
             return f"Mark: {text!r}"
         case events.RecordingStart(path):

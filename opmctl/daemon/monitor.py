@@ -10,7 +10,7 @@ from opmctl.fields.terms import is_gradient
 from opmctl.loop.source import Source, Tick
 from opmctl.messages import events as kinds
 from opmctl.messages.events import AnyEvent, bad_after
-from opmctl.messages.states import RESTING, Situation, refusals
+from opmctl.messages.states import RESTING, Situation, State, refusals
 from opmctl.messages.status import Head, PlaybackStatus, Status
 from opmctl.rig.coils import controlled_terms
 from opmctl.signal.saturation import Saturation
@@ -35,6 +35,7 @@ class Monitor:
         self.samples = 0
         self.lost_samples = 0
         self.alarms: dict[str, str] = {}
+        self._trigger_counts = dict.fromkeys(layout.names("trigger"), 0)
 
     def observe(self, tick: Tick, recording: bool = False) -> Tick:
         """The same tick, with the events that its samples show added."""
@@ -52,6 +53,8 @@ class Monitor:
                     self.alarms.pop(name, None)
                 case kinds.Calibrated() | kinds.Nulled():
                     self._latest[type(event)] = event
+                case kinds.Seek():
+                    self.begin_run()
                 case kinds.Notice(message):
                     self._latest[message] = event
         if block := tick.block:
@@ -64,11 +67,19 @@ class Monitor:
             # Saturation is expected while the coils are being moved, unless it spoils a recording.
             if recording or tick.nulling.state in RESTING:
                 self._saturation.latch()
-            events += self._triggers.update(block)
+            elif tick.nulling.state == State.ZEROING:  # a fresh start: what came before is past
+                self._saturation.acknowledge()
+            events += (edges := self._triggers.update(block))
+            for edge in edges:
+                self._trigger_counts[edge.channel] += edge.high
         return replace(tick, events=events)
 
     def acknowledge(self) -> None:
         self._saturation.acknowledge()
+
+    def begin_run(self) -> None:
+        self._saturation.acknowledge()
+        self._trigger_counts = dict.fromkeys(self._trigger_counts, 0)
 
     def standing_events(self) -> list[AnyEvent]:
         """Earlier events that still hold, for a recording that starts now."""
@@ -114,6 +125,7 @@ class Monitor:
             quiet_nT=nulling.quiet_nT,
             tracking_noise_percent=round(100 * nulling.added_noise),
             head=self._head,
+            trigger_counts=dict(self._trigger_counts),
             refused=refusals(self.situation(recording)),
         )
 

@@ -1,12 +1,14 @@
 """Writes a recording from a thread of its own, so that the disk holds up nothing else."""
 
 import contextlib
+import math
 import os
 import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import Future
 from dataclasses import replace
+from datetime import UTC, datetime
 from pathlib import Path
 
 from opmctl.loop.handoff import Handoff
@@ -78,6 +80,8 @@ class Recorder:
         self.ticks = Handoff()
         self.label = label
         self.first_sample = self.end = first_sample
+        self.started = datetime.now(UTC)
+        self.stops_at = math.inf  # the sample, if the run is timed
         self.opened: Future[Path] = Future()
         self.closed: Future[None] = Future()  # of the samples: sidecars may be still to write
         self.sidecar_writes = BackgroundWrites()

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -11,12 +12,13 @@ import msgspec
 from opmctl.aliases import Json
 from opmctl.daemon.background import in_thread
 from opmctl.daemon.monitor import Monitor
-from opmctl.daemon.recorder import Recorder
+from opmctl.daemon.recorder import Recorder, cut_at
+from opmctl.daemon.runs import runs_in
 from opmctl.errors import CommandRefused
 from opmctl.loop.source import Source, Tick
 from opmctl.messages.events import KnownEvent, RecordingStart, RecordingStop
 from opmctl.messages.states import Action, require
-from opmctl.messages.status import AlarmName, RecordingLabel, Status
+from opmctl.messages.status import AlarmName, RecordingLabel, RunInfo, Status
 from opmctl.recording.disk import seconds_left
 from opmctl.recording.manifest import Label
 from opmctl.textfiles.background_writes import BackgroundWrites
@@ -27,6 +29,7 @@ _STALL_S = 10.0  # of samples waiting for the disk; less where the hand-off hold
 _PATIENCE_S = 4.0  # under the client's time-out
 _LAST_PATIENCE_S = 60.0
 _CHECK_INTERVAL_S = 1.0
+_MOST_RUNS = 200
 
 
 class Recordings:
@@ -47,21 +50,55 @@ class Recordings:
         self._with_sidecars_due: list[Recorder] = []
         self._disk_s: float | None = None
         self.last_path: Path | None = None
+        self._runs: list[RunInfo] = []
+        self._runs_changed = 0
+        self._to_list: list[Recorder] = []  # those that are not yet closed
 
     @property
     def recording(self) -> bool:
         return self._recorder is not None
 
+    @property
+    def time_is_up(self) -> bool:
+        return self._recorder is not None and self._monitor.samples >= self._recorder.stops_at
+
+    async def find_earlier_runs(self) -> None:
+        earlier = await in_thread(lambda: runs_in(self._folder))
+        own = {run.path for run in self.runs()}
+        self._runs[:0] = [run for run in earlier if run.path not in own]
+        self._runs_changed += 1
+
+    def runs(self) -> list[RunInfo]:
+        for recorder in [r for r in self._to_list if r.closed.done() and r.sidecar_writes.done]:
+            self._to_list.remove(recorder)
+            self._runs.append(self._run_info(recorder, writing=False))
+            self._runs_changed += 1
+        return [*self._runs[-_MOST_RUNS:], *(self._run_info(r, True) for r in self._to_list)]
+
+    def _run_info(self, recorder: Recorder, writing: bool) -> RunInfo:
+        seconds = (recorder.end - recorder.first_sample) / self._source.layout.sfreq
+        return RunInfo(
+            str(recorder.path),
+            RecordingLabel(**recorder.label.model_dump()),
+            recorder.started.isoformat(timespec="milliseconds"),
+            None if writing or recorder.failure else seconds,
+            writing,
+        )
+
     def added_to(self, status: Status) -> Status:
+        self.runs()
         status = msgspec.structs.replace(
             status,
+            runs_changed=self._runs_changed,
             last_recording=str(self.last_path) if self.last_path else None,
             disk_left_s=None if self._disk_s is None else int(self._disk_s),
         )
         if not ((recorder := self._recorder) and recorder.path):
             return status
+        length = (recorder.stops_at - recorder.first_sample) / status.sfreq
         return msgspec.structs.replace(
             status,
+            stops_after_s=round(length, 3) if math.isfinite(length) else None,
             recording=str(recorder.path),
             recorded_s=round((recorder.end - recorder.first_sample) / status.sfreq, 3),
             label=RecordingLabel(**recorder.label.model_dump()),
@@ -76,7 +113,7 @@ class Recordings:
 
     def put(self, tick: Tick) -> None:
         if recorder := self._recorder:
-            taken = recorder.put(tick)
+            taken = recorder.put(cut_at(tick, recorder.stops_at))
             # Counted in blocks, since one long block after a late read is no fault of the disk's.
             behind = recorder.ticks.count > self._stall_blocks
             if recorder.failure:
@@ -89,7 +126,7 @@ class Recordings:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(in_thread(self._recorder.ticks.wait_for_room), _STALL_S)
 
-    async def start(self, label: Label) -> Json:
+    async def start(self, label: Label, duration_s: float | None) -> Json:
         try:
             await asyncio.wait_for(self._measure_disk(), _PATIENCE_S / 2)
         except TimeoutError:
@@ -101,6 +138,9 @@ class Recordings:
             )
         first = self._monitor.samples
         self._recorder = recorder = Recorder(self._source, self._folder, label, first)
+        if duration_s:
+            recorder.stops_at = first + max(round(duration_s * self._source.layout.sfreq), 1)
+        self._monitor.begin_run()
         self._with_sidecars_due.append(recorder)
         recorder.put(Tick(None, self._monitor.standing_events(), self._monitor.nulling))
         try:
@@ -112,6 +152,8 @@ class Recordings:
             if isinstance(error, TimeoutError):
                 raise CommandRefused(f"The disk of {self._folder} does not answer.") from None
             raise
+        self._to_list.append(recorder)
+        self._runs_changed += 1
         if self._recorder is recorder:  # or it has failed already, and the alarm is its own
             self._set_alarm(AlarmName.RECORDING, None)
             self._announce(RecordingStart(str(self.last_path)))
@@ -127,6 +169,12 @@ class Recordings:
         left = max(deadline - time.monotonic(), 0)
         await in_thread(lambda: recorder.sidecar_writes.wait_until_tried(left))
         return {"path": str(recorder.path)}
+
+    async def stop_when_due(self) -> None:
+        """A timed run. Its samples have been cut at the right one already."""
+        recorder = self._recorder
+        if recorder in self._to_list and self.time_is_up and (recorder := self._detach()):
+            await self._closing(recorder, _LAST_PATIENCE_S)
 
     def begin_closing(self) -> None:
         """End the running recording, if there is one. `finish` waits for it."""

@@ -13,7 +13,7 @@ import msgspec
 from opmctl.aliases import Json
 from opmctl.daemon.background import in_thread
 from opmctl.daemon.commands import answer
-from opmctl.daemon.live_cleaning import LiveCleaning
+from opmctl.daemon.crash_note import CrashNote
 from opmctl.daemon.logbook import Logbook
 from opmctl.daemon.monitor import Monitor
 from opmctl.daemon.recorder import cut_at
@@ -23,13 +23,18 @@ from opmctl.errors import CommandRefused, OpmctlError, suggest
 from opmctl.fields.terms import is_gradient
 from opmctl.loop.calibration_file import save_calibration
 from opmctl.loop.control_thread import ControlThread
+from opmctl.loop.playback import Playback
 from opmctl.loop.source import Source, Tick
 from opmctl.messages import events
+from opmctl.messages.channels import Block
 from opmctl.messages.commands import LoopCommand, SetBad
 from opmctl.messages.info import ChannelInfo, CoilInfo, Info
+from opmctl.messages.states import NULLED
 from opmctl.messages.status import AlarmName, Status
 from opmctl.recording.manifest import Label
 from opmctl.rig.schema import Coil, Rig
+from opmctl.rig.wiring import cleaning_of
+from opmctl.signal.live_cleaning import LiveCleaning
 from opmctl.stream import protocol
 from opmctl.stream.sockets import Endpoint, Request, Sockets
 from opmctl.textfiles.background_writes import BackgroundWrites, finish_writes
@@ -51,6 +56,7 @@ class Options:
     calibration_path: Path | None = None
     wait_for_client: float = 0.0  # at most this many seconds, before the first block
     listen: str | None = None  # an address besides loopback, which needs keys
+    crash_note: Path | None = None
 
 
 class Daemon:
@@ -64,9 +70,11 @@ class Daemon:
         self.recordings = Recordings(
             source, self._monitor, options.data_folder, self._announce, self._set_alarm
         )
-        self._cleaning = LiveCleaning(source.layout, source.rig)
+        self._cleaning = LiveCleaning(source.layout, cleaning_of(source.rig, source.layout))
         self._logbook = Logbook(sfreq)
         self._calibration_writes = BackgroundWrites()
+        self._crash_note = CrashNote(options.crash_note)
+        self._cut_off: str | None = None
         self._news = asyncio.Event()
         self._stop_asked = False
         self._loop: asyncio.AbstractEventLoop | None = None
@@ -83,6 +91,11 @@ class Daemon:
     def source(self) -> Source:
         return self._source
 
+    @property
+    def listeners(self) -> int:
+        """How many times a client has asked for samples."""
+        return sum(endpoint.listeners for endpoint in self._sockets.endpoints)
+
     def stop(self) -> None:
         """Close the recording, ramp the coils down and return from `run`. For any thread."""
         self._stop_asked = True
@@ -94,6 +107,8 @@ class Daemon:
         try:
             if self._options.record:
                 await self.start_recording(self._options.record)
+            self._take_over()
+            self._tasks.once("listing the day's runs", self.recordings.find_earlier_runs())
             for endpoint in self._sockets.endpoints:
                 self._tasks.keep_running("checking keys", endpoint.check_keys)
                 self._tasks.keep_running("taking commands", partial(self._take_requests, endpoint))
@@ -120,17 +135,25 @@ class Daemon:
             source=self._source.provenance,
             software=self._version,
             run=self._sockets.run,
+            trigger_codes=layout.trigger_codes,
+            marks=self._source.marks() if isinstance(self._source, Playback) else (),
         )
 
     def status(self) -> Status:
         status = self.recordings.added_to(self._monitor.status(self.recordings.recording))
         timing = self._source.timing.status() if self._source.timing else None
-        return msgspec.structs.replace(status, loop=timing, log_count=self._logbook.count)
+        return msgspec.structs.replace(
+            status, loop=timing, log_count=self._logbook.count, cut_off=self._cut_off
+        )
 
     def log(self) -> Json:
         return {"entries": [entry.to_json() for entry in self._logbook.entries]}
 
+    def runs(self) -> Json:
+        return {"runs": [run.to_json() for run in self.recordings.runs()]}
+
     def acknowledge(self) -> Status:
+        self._cut_off = None
         self._monitor.acknowledge()
         self._set_alarm(AlarmName.INTERNAL, None)
         return self.status()
@@ -151,17 +174,32 @@ class Daemon:
         if future.cancel():  # which fails once the loop has taken it up
             raise CommandRefused("No samples are arriving, so the loop cannot act.")
         await done
+        if isinstance(command, SetBad):
+            self._crash_note.set_bad(command.channels, command.bad)
         self._drain()
         return self.status()
 
-    async def start_recording(self, label: Label) -> Json:
+    async def start_recording(self, label: Label, duration_s: float | None = None) -> Json:
         if self._monitor.samples >= self._end > 0:
             raise CommandRefused("The daemon is stopping.")
-        return await self.recordings.start(label)
+        reply = await self.recordings.start(label, duration_s)
+        self._cut_off = None
+        return reply
 
     async def stop_recording(self) -> Json:
         self._drain()
         return await self.recordings.stop()
+
+    def _take_over(self) -> None:
+        """From a daemon that was killed."""
+        left, known = self._crash_note.found, self._source.layout.names("meg", "ref")
+        if left.recording:
+            self._cut_off = left.recording
+            self._announce(events.CutOff(left.recording))
+            if not self.recordings.recording:
+                self._crash_note.set_recording(None)
+        if bad := [name for name in left.bad if name in known]:
+            self._control.submit(SetBad(channels=bad))
 
     async def _relay(self) -> None:
         while True:
@@ -190,18 +228,23 @@ class Daemon:
         tick = self._monitor.observe(tick, self.recordings.recording)
         for event in tick.events:
             self._sockets.publish_event(event)
-            self._logbook.note(event)
+            self._logbook.note(event, self.recordings.recording or tick.nulling.state in NULLED)
             if isinstance(event, events.Calibrated) and event.measured:
                 self._store(event.calibration)
             elif isinstance(event, events.GainChange):
                 self._sockets.publish(protocol.INFO, self.info().to_json())
+            elif isinstance(event, events.RecordingStart | events.RecordingStop):
+                begun = isinstance(event, events.RecordingStart)
+                self._crash_note.set_recording(event.path if begun else None)
         self.recordings.put(cut_at(tick, self._end))
+        if self.recordings.time_is_up:
+            self._tasks.once("ending a timed run", self.recordings.stop_when_due())
         if tick.block and self._sockets.cleaned_wanted:
             try:
-                cleaned = self._cleaning.clean(tick.block, self._monitor.bad)
+                cleaned = self._cleaning.clean(tick.block.data, self._monitor.bad)
             except Exception as error:  # noqa: BLE001 - a display is not worth the scan
                 return self._tasks.report("cleaning the stream", error)
-            self._sockets.publish_block(cleaned, protocol.CLEAN)
+            self._sockets.publish_block(Block(tick.block.first_sample, cleaned), protocol.CLEAN)
 
     def _announce(self, event: events.KnownEvent) -> None:
         self._deliver(Tick(None, [event.at(self._monitor.samples)], self._monitor.nulling))
@@ -265,7 +308,10 @@ class Daemon:
             self._control.stop()
             self._control.join()
             await self.recordings.finish()
-            writes = [*self.recordings.sidecar_writes(), self._calibration_writes]
+            if not (error or self._control.error):
+                self._crash_note.clear()
+            own = self._calibration_writes, self._crash_note.writes
+            writes = [*self.recordings.sidecar_writes(), *own]
             for problem in await in_thread(lambda: finish_writes(writes)):
                 log.error("%s It is left as it is.", problem)
             self._update_file_alarms()
@@ -280,6 +326,7 @@ class Daemon:
             await self._tasks.cancel()
             for each in (*self.recordings.sidecar_writes(), self._calibration_writes):
                 each.give_up()
+            self._crash_note.writes.give_up()
             self._loop = None
             self._sockets.close()
 

@@ -2,7 +2,7 @@
 
 import bisect
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from opmctl.aliases import Json
 from opmctl.devices.pacing import Pacer
@@ -11,6 +11,7 @@ from opmctl.loop.source import Tick
 from opmctl.messages import commands
 from opmctl.messages.channels import Block
 from opmctl.messages.events import AnyEvent, Bad, Gap, Mark, Seek
+from opmctl.messages.info import MarkInfo
 from opmctl.messages.states import Action, Situation, State, require
 from opmctl.messages.status import PlaybackStatus
 from opmctl.nulling.controller import ControllerStatus
@@ -18,6 +19,8 @@ from opmctl.recording.base import Recording
 
 _STATUS = ControllerStatus(Situation(State.REPLAY))
 _IDLE_S = 0.02
+_HURRIED_VALUES_PER_S = 8e6
+_MOST_MARKS = 1000
 
 
 class Playback:
@@ -33,9 +36,10 @@ class Playback:
         self.provenance: Json = {"kind": "replay", "file": name}
         self.speed = speed
         self.paused = self.looping = False
-        self.stays_at_end = False  # for a viewer, who may want to go back
+        self.stays_at_end: Callable[[], bool] = lambda: False  # for a viewer, to go back
         self._pacer = Pacer()
         self._position = 0  # in the file
+        self._hurry_to = 0  # the end of a seek's lead-in
         self._shift = 0  # from there to the stream
         self._news: list[AnyEvent] = []
         # Trigger edges and saturation are found in the samples again, as they are when live.
@@ -48,10 +52,16 @@ class Playback:
     def start(self) -> None:
         """There is no clock to start."""
 
-    def seek(self, seconds: float) -> None:
+    def marks(self) -> tuple[MarkInfo, ...]:
+        marks = [event for event in self._marks if isinstance(event, Mark)][:_MOST_MARKS]
+        return tuple(MarkInfo(m.sample / self.layout.sfreq, m.text[:80]) for m in marks)
+
+    def seek(self, seconds: float, lead_in_s: float = 0.0) -> None:
         length = self._recording.n_samples / self.layout.sfreq
         if not 0 <= seconds <= length:
             raise CommandRefused(f"The recording runs from 0 to {length:.3f} s.")
+        self._hurry_to = round(seconds * self.layout.sfreq)
+        seconds = max(seconds - lead_in_s, 0)
         target = round(seconds * self.layout.sfreq)
         self._shift += self._position - target
         self._position = target
@@ -61,10 +71,11 @@ class Playback:
         if self._position >= self._recording.n_samples and not self.paused:
             if self.looping and self._recording.n_samples:
                 self.seek(0)
-            elif not self.stays_at_end:
+            elif not self.stays_at_end():
                 return None
         block = None
-        if self.paused or self._position >= self._recording.n_samples:
+        halted = self.paused and self._position >= self._hurry_to
+        if halted or self._position >= self._recording.n_samples:
             self._pacer = Pacer()
             time.sleep(_IDLE_S)
         else:
@@ -75,7 +86,8 @@ class Playback:
         match command:
             case commands.Play():
                 if command.position_s is not None:
-                    self.seek(command.position_s)  # first, as it alone can be refused
+                    # First, as it alone can be refused.
+                    self.seek(command.position_s, command.lead_in_s)
                 if command.speed is not None:
                     self.speed = None if command.speed == "max" else command.speed
                 self.paused = self.paused if command.paused is None else command.paused
@@ -100,6 +112,8 @@ class Playback:
                 break
             start = max(start, gap.end)
         size = max(1, round(sfreq * min(0.02 * (self.speed or 5), 0.1)))
+        if hurried := before < self._hurry_to:
+            size = max(min(round(0.1 * sfreq), self._hurry_to - start), 1)
         self._position = stop = min(start + size, stop)
         first, last = (
             bisect.bisect_left(self._marks, n, key=lambda e: e.sample) for n in (before, stop)
@@ -114,7 +128,9 @@ class Playback:
             )
         except (OSError, ValueError) as error:
             raise InputError(f"The recording can no longer be read: {error}") from None
-        if self.speed:
+        if hurried:  # but no faster than a client takes it
+            self._pacer.wait(0.001 + size * len(self.layout.channels) / _HURRIED_VALUES_PER_S)
+        elif self.speed:
             self._pacer.wait((stop - before) / sfreq / self.speed)
         else:
             self._pacer = Pacer()
@@ -122,6 +138,7 @@ class Playback:
 
     def _tick(self, block: Block | None) -> Tick:
         events, self._news, sfreq = self._news, [], self.layout.sfreq
-        position, length = self._position / sfreq, self._recording.n_samples / sfreq
+        position = max(self._position, self._hurry_to) / sfreq
+        length = self._recording.n_samples / sfreq
         playback = PlaybackStatus(position, length, self.speed or "max", self.paused, self.looping)
         return Tick(block, events, _STATUS, playback)

@@ -60,6 +60,7 @@ class Play(Settings):
     loop: bool | None = None
     speed: Annotated[float, Field(ge=0.001, le=1000)] | Literal["max"] | None = None
     position_s: float | None = None
+    lead_in_s: Annotated[float, Field(ge=0, le=60)] = 0.0
 
 
 class AddMark(Settings):

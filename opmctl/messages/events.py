@@ -162,6 +162,12 @@ class RecordingStop(KnownEvent, frozen=True, tag="recording_stop"):
     path: str
 
 
+class CutOff(KnownEvent, frozen=True, tag="cut_off"):
+    """The last daemon was killed while it recorded there."""
+
+    path: str
+
+
 _KNOWN = {kind.__struct_config__.tag: kind for kind in KnownEvent.__subclasses__()}
 
 

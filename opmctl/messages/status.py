@@ -77,6 +77,14 @@ class RecordingLabel(Message, frozen=True, omit_defaults=True):
     empty_room: bool = False
 
 
+class RunInfo(Message, frozen=True):
+    path: str
+    label: RecordingLabel
+    started_utc: str | None
+    duration_s: float | None  # None unless it was closed
+    writing: bool = False
+
+
 class Timing(Message, frozen=True):
     period_ms: float
     median_ms: float
@@ -130,7 +138,11 @@ class Status(Message, frozen=True, kw_only=True):
     refused: dict[str, str] = {}
     recording: str | None = None
     recorded_s: float | None = None
+    stops_after_s: float | None = None
     last_recording: str | None = None
+    cut_off: str | None = None
+    runs_changed: int = 0
+    trigger_counts: dict[str, int] = {}
     label: RecordingLabel | None = None
     disk_left_s: int | None = None
     loop: Timing | None = None

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from opmctl.aliases import Array, Vector
 from opmctl.messages.channels import Channel, Layout
-from opmctl.rig.schema import AxisLabel, Rig, Sensor
+from opmctl.messages.info import CleaningInfo
+from opmctl.rig.schema import AxisLabel, Cleaning, Rig, Sensor
 from opmctl.units import MILLI
 
 
@@ -116,3 +117,14 @@ def maker_of(rig: Rig) -> str | None:
 
 def _scaled(vector: Sequence[float], factor: float) -> Vector:
     return vector[0] * factor, vector[1] * factor, vector[2] * factor
+
+
+def cleaning_of(rig: Rig | None, layout: Layout) -> CleaningInfo:
+    """Its settings for live cleaning, as far as they fit `layout`."""
+    settings, names = rig.cleaning if rig else Cleaning(), {c.name for c in layout.channels}
+    pairs = {
+        pair.name: (pair.plus, pair.minus)
+        for pair in (rig.gradiometers if rig else [])
+        if {pair.plus, pair.minus} <= names and pair.name not in names
+    }
+    return CleaningInfo([], [], settings.hfc_order, settings.linearise, pairs)

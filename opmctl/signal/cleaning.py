@@ -1,16 +1,13 @@
 """Cleaning that needs only the present sample, so that live and offline give the same."""
 
-import itertools
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from opmctl.aliases import Array, Json
-from opmctl.errors import InputError, suggest
+from opmctl.errors import InputError
 from opmctl.fields.harmonics import hfc_vectors, n_terms
 from opmctl.messages.channels import Channel, Layout
-from opmctl.rig.schema import Gradiometer
 from opmctl.textfiles.text import sensor_of
 from opmctl.units import NANO
 
@@ -61,27 +58,3 @@ class FieldCorrection:
 
     def apply(self, data: Array) -> None:
         data[self._rows] -= self._vectors @ (self._vectors.T @ data[self._rows])
-
-
-class Gradiometers:
-    """Adds a channel for each pair, after all the others."""
-
-    def __init__(self, layout: Layout, pairs: Sequence[Gradiometer]) -> None:
-        names = [channel.name for channel in layout.channels]
-        for name in itertools.chain.from_iterable((pair.plus, pair.minus) for pair in pairs):
-            if name not in names:
-                raise InputError(
-                    f'A gradiometer needs the channel "{name}". {suggest(name, names)}'
-                )
-        if taken := [pair.name for pair in pairs if pair.name in names]:
-            raise InputError(f'There is a channel "{taken[0]}" already.')
-        self._plus, self._minus = (
-            [names.index(getattr(p, side)) for p in pairs] for side in ("plus", "minus")
-        )
-        self.layout = replace(
-            layout, channels=(*layout.channels, *(Channel(p.name, "meg") for p in pairs))
-        )
-        self.record: Json = {"step": "gradiometers", "pairs": [pair.model_dump() for pair in pairs]}
-
-    def extended(self, data: Array) -> Array:
-        return np.vstack([data, data[self._plus] - data[self._minus]])

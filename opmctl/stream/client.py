@@ -121,6 +121,10 @@ class Client:
         """The daemon's latest alarms, marks and changes of state, oldest first."""
         return list(self._request("log")["entries"])
 
+    def runs(self) -> list[Json]:
+        """The day's recordings, oldest first."""
+        return list(self._request("runs")["runs"])
+
     def playback(
         self,
         *,
@@ -128,10 +132,15 @@ class Client:
         loop: bool | None = None,
         speed: float | Literal["max"] | None = None,
         position_s: float | None = None,
+        lead_in_s: float = 0.0,
     ) -> Json:
-        """Steer a replay. What is left out stays as it is."""
+        """Steer a replay. What is left out stays as it is.
+
+        A seek first sends the `lead_in_s` before `position_s`, at once and even while paused.
+        """
+        lead_in = {"lead_in_s": lead_in_s} if lead_in_s else {}  # an older daemon has none
         return self._request(
-            "playback", paused=paused, loop=loop, speed=speed, position_s=position_s
+            "playback", paused=paused, loop=loop, speed=speed, position_s=position_s, **lead_in
         )
 
     def stop(self) -> None:
@@ -148,10 +157,15 @@ class Client:
         operator: str = "",
         notes: str = "",
         empty_room: bool = False,
+        duration_s: float | None = None,
     ) -> str:
-        """Returns the recording's folder, on the daemon's machine."""
+        """Returns the recording's folder, on the daemon's machine. `duration_s` times it."""
         more = {"session": session, "operator": operator, "notes": notes, "empty_room": empty_room}
-        given = {key: value for key, value in more.items() if value}  # an older daemon has none
+        given: Json = {
+            key: value for key, value in more.items() if value
+        }  # an older daemon has none
+        if duration_s is not None:
+            given["duration_s"] = duration_s
         reply = self._request("record_start", participant=participant, task=task, run=run, **given)
         return str(reply["path"])
 

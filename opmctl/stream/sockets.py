@@ -19,6 +19,7 @@ from opmctl.stream import protocol
 from opmctl.stream.keys import ServerKeys, load_server_keys
 
 _LINGER_MS = 1000  # for the last messages to reach subscribers
+_SAMPLES = b"", protocol.BLOCK, protocol.CLEAN
 _DOMAIN = "opmctl"
 _REQUEST_BACKLOG = 64  # for each client, either way
 
@@ -48,6 +49,7 @@ class Endpoint:
         self.stream = self._context.socket(zmq.XPUB)
         self.stream.xpub_verbose, self.stream.sndhwm = 1, backlog
         self.cleaned_wanted = False
+        self.listeners = 0
         # With no authenticator running, ZeroMQ would admit any key, so it comes first, goes last.
         self._guard = Authenticator(self._context) if keys else None
         if self._guard:
@@ -105,6 +107,7 @@ class Endpoint:
                 break
             change = self.stream.recv()
             joined |= change.startswith(b"\x01")
+            self.listeners += change[0:1] == b"\x01" and change[1:] in _SAMPLES
             if (
                 change[1:] == protocol.CLEAN
             ):  # it is told of everyone who comes, and of the last to go

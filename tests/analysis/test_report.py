@@ -81,3 +81,14 @@ def test_what_was_flagged_counts_though_it_reads_in_range_and_so_does_all_after_
     assert verdict.word == "repeat" and "in 25 % of all scalp samples" in verdict.serious[0]
     assert verdict.doubts[0] == "The field was lost for 1.0 s."
     assert verdict.doubts[1].startswith("The coils moved for 20 %")
+
+
+def test_channels_that_were_marked_bad_on_purpose_do_not_spoil_a_good_run(tmp_path):
+    data = np.random.default_rng(0).normal(size=(28, 3000)) * 3e-13
+    data[[3, 13]] = 2e-9
+    dropped = "References dropped: R1-Y (marked bad). The others suffice."
+    events = [
+        Event(0, "bad", {"channels": ["S04-Z", "R1-Y"], "bad": True}),
+        Event(0, "alarm", {"name": "references", "message": dropped}),
+    ]
+    assert make_report(open_recording(record(tmp_path, [Block(0, data)], events)))[1].word == "good"

@@ -41,10 +41,13 @@ def simulated_loop(rig="wearable13", scene="still", seed=1, paced=True, calibrat
     return loop, lab
 
 
-@contextlib.contextmanager
 def serving(source, port, **options):
+    return serving_daemon(Daemon(source, Options(port, **options)))
+
+
+@contextlib.contextmanager
+def serving_daemon(daemon):
     """Yields the daemon, with `done` as the future of its run."""
-    daemon = Daemon(source, Options(port, **options))
     with ThreadPoolExecutor(1) as pool:
         daemon.done = pool.submit(run_here, daemon)
         try:
