@@ -1,6 +1,7 @@
 """Frames a second for 90 channels at 6 kHz in a 10 s window, beside one pyqtgraph curve each.
 
-The console is the whole window, fed by a real daemon. The plain curves get their data for free.
+The console is the whole window, in its default view, with averages running, fed by a real daemon.
+ The plain curves get their data for free.
 """
 
 import argparse
@@ -62,7 +63,7 @@ def main() -> None:
     seconds = parser.parse_args().seconds
     app = QApplication([])
     theme.apply(app)
-    serve = ["serve", "--rig", "mobile90", "--sim", "walking", "--null", "--port", str(PORT)]
+    serve = ["serve", "--rig", "mobile90", "--sim", "tones", "--null", "--port", str(PORT)]
     with (
         tempfile.TemporaryDirectory() as folder,
         subprocess.Popen([sys.executable, "-m", "opmctl", *serve], stderr=subprocess.DEVNULL),
@@ -73,7 +74,6 @@ def main() -> None:
         window = Window(link, "", QSettings(f"{folder}/console.ini", QSettings.Format.IniFormat))
         window.resize(1920, 1080)
         window.traces.rows.setCurrentText("96 rows")
-        window.traces.high_pass.setCurrentText("HP 1 Hz")
         window.show()
         window.timer.stop()
 
@@ -88,10 +88,12 @@ def main() -> None:
             memory.append(psutil.Process().memory_info().rss)
         finally:
             client.stop()
-            link.close()
+            window.disconnect_all()
         assert link.run is not None
         window.hide()
         print(f"Console, {len(window.traces.canvas.channels)} channels: {ours:.1f} frames/s")
+        for name, response in window.averager.results.items():
+            print(f"  trials of {name}: {response.evoked.counts}")
         print(f"  samples missed: {link.run.missed}")
         print(f"  memory, {seconds:g} s apart: {memory[0] >> 20} MB and {memory[1] >> 20} MB")
         for name, downsample in (("Plain curves", False), ("With pyqtgraph's downsampling", True)):

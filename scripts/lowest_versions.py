@@ -23,7 +23,7 @@ TESTS = (
     "--numprocesses=2",
     "--dist=worksteal",
     "tests/console",
-    "--deselect=tests/console/test_window.py::test_a_whole_scan_by_clicks",  # runs in real time
+    "--ignore=tests/console/test_whole_day.py",  # it takes a minute
     "tests/release",
     "tests/recording",
     "tests/rig",

@@ -14,7 +14,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("picture", nargs="?", default="docs/console.png", type=Path)
     parser.add_argument("--rig", default="helmet50")
-    parser.add_argument("--scenario", default="nodding")
+    parser.add_argument("--scenario", default="listening")
     parser.add_argument("--port", default=7690, type=int)
     args = parser.parse_args()
     opmctl, port = [sys.executable, "-m", "opmctl"], ["--port", str(args.port)]
@@ -25,7 +25,7 @@ def main() -> None:
         "--screenshot",
         str(args.picture.resolve()),
         "--after",
-        "54",
+        "100",
         *port,
     ]
     with (
@@ -38,11 +38,9 @@ def main() -> None:
         try:
             statuses = (item for item in client.stream() if isinstance(item, dict))
             next(status for status in statuses if status["state"] in ("hold", "off", "fault"))
-            if client.info()["coils"]:
-                client.null("track")
-            client.record_start(participant="01", task="nod")
-            next(status for status in statuses if status["samples"] > 50 * status["sfreq"])
-            client.mark("asked to nod")
+            client.record_start(participant="01", task="tones")
+            next(status for status in statuses if status["samples"] > 96 * status["sfreq"])
+            client.mark("asked to keep still")
             window.wait()
         finally:
             client.stop()

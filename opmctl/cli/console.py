@@ -1,5 +1,6 @@
 """`opmctl console`, and showing a daemon that this process runs."""
 
+import contextlib
 import logging
 import os
 import subprocess
@@ -50,7 +51,6 @@ def console(
 
 def run_with_view(daemon: "Daemon", port: int, window: bool) -> None:
     """Until either the daemon or its view ends."""
-    from opmctl.cli.terminal_view import watch
     from opmctl.daemon.running import run_until_stopped
 
     logging.getLogger("opmctl").setLevel(logging.ERROR)  # the view shows all that the log would
@@ -59,7 +59,7 @@ def run_with_view(daemon: "Daemon", port: int, window: bool) -> None:
 
     def view() -> None:
         try:
-            child.wait() if child else watch(Client(port), port)
+            child.wait() if child else _watch_with_averages(port)
         except (OpmctlError, BrokenPipeError):
             pass  # if the daemon has failed, it says so itself
         finally:
@@ -73,3 +73,17 @@ def run_with_view(daemon: "Daemon", port: int, window: bool) -> None:
         if child:
             child.terminate()
         viewer.join(timeout=5)
+
+
+def _watch_with_averages(port: int) -> None:
+    from opmctl.cli.terminal_view import watch
+    from opmctl.console.averager import Averager
+    from opmctl.console.link import Link
+
+    def findings() -> list[str]:
+        evoked = ((name, response.evoked) for name, response in averager.results.items())
+        return [f"{name}, {each.kept} trials. {each.words}" for name, each in evoked if each.kept]
+
+    link = Link(partial(Client, port, LOOPBACK))
+    with contextlib.closing(link), contextlib.closing(Averager(link)) as averager:
+        watch(Client(port), port, findings)

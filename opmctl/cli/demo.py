@@ -29,12 +29,12 @@ def demo(
         typer.Option(min=1, max=65534, help=f"By default {DEFAULT_PORT}, or the next free one."),
     ] = None,
 ) -> None:
-    """Watch a simulated room being nulled around a nodding head. Needs no hardware."""
+    """Watch a simulated room being nulled, and a brain respond to tones. Needs no hardware."""
     from opmctl.devices.plug_ins import load_runnable_rig
     from opmctl.loop.assemble import live_loop
 
     window = not headless and (has_display() or "QT_QPA_PLATFORM" in os.environ)
-    with live_loop(load_runnable_rig("wearable13"), "nodding", seed) as loop:
+    with live_loop(load_runnable_rig("helmet50"), "listening", seed) as loop:
         loop.controller.set_gains({"quiet_nT": _QUIET_NT})
         loop.controller.start("track")
         daemon, port = _on_free_port(loop, duration, port)

@@ -1,7 +1,7 @@
 """A live view of a daemon in the terminal: stage, residuals, currents and saturation."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from rich.console import Console, Group, RenderableType
 from rich.live import Live
@@ -20,20 +20,21 @@ _BAR_WIDTH = 28
 _DECADES = (-2.0, 1.5)  # of nT: from 10 pT to 32 nT
 
 
-def watch(client: Client, port: int) -> None:
-    """Until the daemon stops."""
+def watch(client: Client, port: int, findings: Callable[[], list[str]] = list) -> None:
+    """Until the daemon stops. `findings` are further lines to show."""
     console = Console()
     with client:
         statuses = (Status.from_json(item) for item in client.stream() if isinstance(item, dict))
         if not console.is_terminal or console.is_dumb_terminal:
-            return _print_lines(statuses)
+            return _print_lines(statuses, findings)
         info = Info.from_json(client.info())
         with Live(console=console, auto_refresh=False) as live:
             for status in statuses:
-                live.update(render(info, status, port), refresh=True)
+                more = (Text(printable(line)) for line in findings())
+                live.update(Group(render(info, status, port), *more), refresh=True)
 
 
-def _print_lines(statuses: Iterator[Status]) -> None:
+def _print_lines(statuses: Iterator[Status], findings: Callable[[], list[str]]) -> None:
     """For a pipe or a log file: a line each second, and at each change of stage."""
     shown = None
     for status in statuses:
@@ -42,6 +43,8 @@ def _print_lines(statuses: Iterator[Status]) -> None:
             print(
                 f"{seconds:5.1f} s  {status.state:<11} residual: {residuals_line(status)}; "
                 f"saturated: {len(status.saturated)} of {len(status.range_used)}",
+                *map(printable, findings()),
+                sep="; ",
                 flush=True,
             )
 
@@ -91,10 +94,10 @@ def _sensor_lines(info: Info, status: Status) -> Iterator[Text]:
         line = Text(f"{heading:<11}")
         for name in names:
             if name in status.saturated:
-                line.append("X ", "bold red")
+                line.append("X", "bold red")
             else:
                 line.append("▁▂▃▄▅▆▇█"[min(int(8 * (status.range_used[name] or 0)), 7)], "green")
-                line.append(" ")
+            line.append(" " * (len(names) < 34))
         yield line
     yield Text("           bar: share of range in use   X: saturated", "dim")
     saturated = status.saturated

@@ -17,6 +17,7 @@ class _Action:
     button: QPushButton
     command: Callable[[], Command | None]
     key: str
+    doubts: Callable[[], list[str]]
     reason: str | None = ""
 
 
@@ -26,9 +27,17 @@ class Actions:
         self._actions: dict[str, _Action] = {}
 
     def button(
-        self, name: str, text: str, command: Callable[[], Command | None], key: str = ""
+        self,
+        name: str,
+        text: str,
+        command: Callable[[], Command | None],
+        key: str = "",
+        doubts: Callable[[], list[str]] = list,
     ) -> QPushButton:
-        """`command` is called at the click, to read the widgets; what it returns is sent."""
+        """`command` is called at the click, to read the widgets; what it returns is sent.
+
+        If there are `doubts`, the operator is asked first.
+        """
         button = theme.configured(QPushButton(text), objectName=name)
         button.setFocusPolicy(
             Qt.FocusPolicy.TabFocus
@@ -36,7 +45,7 @@ class Actions:
         button.clicked.connect(lambda: self.trigger(name))
         if key:
             QShortcut(QKeySequence(key), self._window, lambda: self.trigger(name), autoRepeat=False)
-        self._actions[name] = _Action(button, command, key)
+        self._actions[name] = _Action(button, command, key, doubts)
         return button
 
     def reason(self, name: str) -> str | None:
@@ -59,9 +68,12 @@ class Actions:
             return self.say(f"{action.button.text()}: {reason}")
         if (command := action.command()) is None:
             return
-        if not (name in rules.SPOILS and self._link.run and self._link.run.status.recording):
+        run, doubts = self._link.run, action.doubts()
+        if name in rules.SPOILS and run and run.status.recording:
+            doubts = [f"A recording is running. {rules.SPOILS[name]}"]
+        if not doubts:
             return self._link.send(command)
-        box = self.message(f"A recording is running. {rules.SPOILS[name]}")
+        box = self.message("\n".join(doubts))
         go_on = box.addButton(action.button.text(), QMessageBox.ButtonRole.DestructiveRole)
         box.setDefaultButton(box.addButton(QMessageBox.StandardButton.Cancel))
         go_on.clicked.connect(lambda: self._link.send(command))
@@ -72,7 +84,8 @@ class Actions:
 
     def message(self, text: str) -> QMessageBox:
         """Open it with `open`, not `exec`, so that the traces keep moving behind it."""
-        box = QMessageBox(self._window, textFormat=Qt.TextFormat.PlainText, text=text)
+        box = QMessageBox(self._window, textFormat=Qt.TextFormat.PlainText)
+        box.setText(rules.for_window(text))
         box.setWindowTitle("opmctl")
         box.setIcon(QMessageBox.Icon.Warning)
         box.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)

@@ -26,9 +26,10 @@ def run_console(
     settings = QSettings(QSettings.Format.IniFormat, QSettings.Scope.UserScope, "opmctl", "console")
     window = Window(Link(connect), where, settings)
     window.show()
-    # Loaded aside once the window is up, so that choosing a filter does not freeze it.
+    # Loaded aside, so that the first traces need not wait a second for their filters.
     preload = threading.Thread(target=importlib.import_module, args=["scipy.signal"])
-    QTimer.singleShot(2000, preload.start)
+    window.traces.can_filter = lambda: bool(preload.ident) and not preload.is_alive()
+    QTimer.singleShot(300, preload.start)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: QTimer.singleShot(0, window.close))
     if screenshot:
@@ -39,6 +40,6 @@ def run_console(
     with threadpool_limits(1):
         failed = app.exec()
     window.hide()
-    window.link.close()
+    window.disconnect_all()
     if failed and screenshot:
         raise InputError(f"Cannot write {screenshot}. Name a .png file in a folder that exists.")

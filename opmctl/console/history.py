@@ -16,7 +16,7 @@ Samples = NDArray[np.float32]
 _BYTES = 128 * 2**20
 _LONGEST_S = 31
 
-Drawn = Gap | Mark | Seek | Trigger
+Drawn = Gap | Mark | Trigger
 
 
 class History:
@@ -30,7 +30,10 @@ class History:
         self._lock = threading.Lock()
         self._first: int | None = None
         self._events: deque[Drawn] = deque(maxlen=4000)
+        self._spoilt: deque[tuple[int, int]] = deque(maxlen=1000)
         self.end = 0
+        self.time_offset = 0.0  # s from the stream's time to a replayed file's own
+        self.seeks = 0
 
     @property
     def start(self) -> int:
@@ -43,6 +46,7 @@ class History:
                 self._first = self.end = block.first_sample
             if (missing := block.first_sample - self.end) > 0:
                 self._events.append(Gap(missing, sample=self.end))
+                self._spoilt.append((self.end, block.first_sample))
                 last = self._ring[:, [(self.end - 1) % self.capacity]]
                 self._put(
                     np.broadcast_to(last, (len(last), min(missing, self.capacity))),
@@ -51,9 +55,26 @@ class History:
             self._put(block.data[:, -self.capacity :], block.end)
 
     def note(self, event: AnyEvent) -> None:
-        if isinstance(event, Mark | Seek) or (isinstance(event, Trigger) and event.high):
-            with self._lock:
+        with self._lock:
+            if isinstance(event, Seek):  # what came before is of another time
+                self._first = self.end = event.sample
+                self.time_offset = event.position_s - event.sample / self.sfreq
+                self.seeks += 1
+                self._events.clear()
+            elif isinstance(event, Mark) or (isinstance(event, Trigger) and event.high):
                 self._events.append(event)
+
+    def spoil(self, start: int, stop: int) -> None:
+        """These samples may look healthy, but are no measure of the brain."""
+        with self._lock:
+            self._spoilt.append((start, stop))
+
+    def read_sound(self, start: int, stop: int) -> Samples | None:
+        """Every channel, unless part of that span is lost, spoilt or no longer kept."""
+        data = self.read(range(len(self._ring)), start, stop) if start >= self.start else None
+        with self._lock:
+            sound = start >= self.start and not any(a < stop and b > start for a, b in self._spoilt)
+        return data if sound else None
 
     def events(self, start: int) -> list[Drawn]:
         with self._lock:

@@ -1,6 +1,7 @@
 """The connection to the daemon. It lives in two threads, so that the window never waits."""
 
 import contextlib
+import itertools
 import queue
 import threading
 import time
@@ -9,13 +10,15 @@ from dataclasses import dataclass, field
 
 from opmctl.console.history import History
 from opmctl.errors import OpmctlError
-from opmctl.messages.channels import Block, Channel
+from opmctl.messages.channels import Block
 from opmctl.messages.events import Event, typed
-from opmctl.messages.info import ChannelInfo, Info
-from opmctl.messages.status import LogEntry, Status
+from opmctl.messages.info import Info
+from opmctl.messages.states import RESTING, State
+from opmctl.messages.status import LogEntry, RunInfo, Status
 from opmctl.stream.client import Client
 
 STALE_S = 1.0
+_SCANNING = *RESTING, State.REPLAY
 
 Command = Callable[[Client], object]
 
@@ -27,9 +30,8 @@ class Run:
     info: Info
     history: History
     status: Status
-    wired: list[ChannelInfo]  # the channels, without those that cleaning adds
     log: list[LogEntry] = field(default_factory=list)
-    cleaned: bool = False
+    recordings: list[RunInfo] = field(default_factory=list)
     missed: int = 0  # samples that did not reach this console
 
 
@@ -37,7 +39,6 @@ class Link:
     def __init__(self, connect: Callable[[float], Client]) -> None:
         """`connect` makes a client with the given time-out."""
         self.run: Run | None = None
-        self.cleaned = False  # which stream is wanted
         self.refusals: queue.SimpleQueue[str] = queue.SimpleQueue()
         self.clock: Callable[[], float] = time.monotonic
         self._status_at = self._block_at = -STALE_S
@@ -84,19 +85,18 @@ class Link:
                     self._follow(client)
 
     def _follow(self, client: Client) -> None:
-        cleaned = self.cleaned
-        stream = client.stream(cleaned=cleaned)
-        if next(stream, None) is None:
+        stream = client.stream()
+        if (first := next(stream, None)) is None:
             return
-        info, run, log_count = Info.from_json(client.info()), self.run, None
-        if run is None or (run.info.run, run.cleaned) != (info.run, cleaned):
-            wired, extra = list(info.channels), info.cleaning.extra_channels if cleaned else []
-            info.channels.extend(ChannelInfo.of(Channel(name, "meg")) for name in extra)
-            history = History(len(info.channels), info.sfreq)
-            run = Run(info, history, Status.from_json(client.status()), wired, cleaned=cleaned)
-        self.run = run
-        for item in stream:
-            if self._closing or cleaned != self.cleaned:
+        info, run, log_count, runs_changed = Info.from_json(client.info()), self.run, None, 0
+        if run is None or run.info.run != info.run:
+            status = Status.from_json(client.status())
+            run = Run(info, History(len(info.channels), info.sfreq), status)
+            if status.playback:
+                run.history.time_offset = status.playback.position_s - status.seconds
+        self.run, scalp = run, set(info.layout.names("meg"))
+        for item in itertools.chain([first], stream):
+            if self._closing:
                 return
             if isinstance(item, Block):
                 run.history.add(item)
@@ -108,4 +108,9 @@ class Link:
                 status = Status.from_json(item)
                 if status.log_count != log_count:
                     run.log = [LogEntry.from_json(entry) for entry in client.log()]
-                run.status, log_count, self._status_at = status, status.log_count, self.clock()
+                if status.runs_changed != runs_changed:
+                    run.recordings = [RunInfo.from_json(each) for each in client.runs()]
+                if status.state not in _SCANNING or (scalp - {*status.bad}) & {*status.saturated}:
+                    run.history.spoil(min(run.status.samples, status.samples), status.samples + 1)
+                log_count, runs_changed = status.log_count, status.runs_changed
+                run.status, self._status_at = status, self.clock()

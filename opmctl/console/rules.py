@@ -1,12 +1,14 @@
 """What the operator may do now, and how things stand, in words. No Qt."""
 
+import re
 from dataclasses import dataclass
 from typing import Literal
 
+from opmctl.errors import counted, some_of
 from opmctl.messages.info import CoilInfo, Info
 from opmctl.messages.sensors import SensorState
 from opmctl.messages.states import NULLED, RESTING, Action, State
-from opmctl.messages.status import AlarmName, Status
+from opmctl.messages.status import AlarmName, RecordingLabel, RunInfo, Status
 
 Tone = Literal["good", "warn", "bad", "idle"]
 
@@ -16,6 +18,7 @@ _DRIFTED = 4
 _ACTIONS = {
     "sensors": Action.SENSORS_START,
     "null": Action.NULL,
+    "measure": Action.NULL,
     "off": Action.OFF,
     "zero": Action.ZERO,
     "hold": Action.HOLD,
@@ -28,10 +31,24 @@ _ACTIONS = {
     "stop": Action.RECORD_STOP,
 }
 
+_NOT_READY = "SENSORS NOT READY"
+_COMMAND = re.compile(r'([Rr]un |[Uu]se |with )?"opmctl ([a-z -]+)"')
+_BUTTONS = {
+    "null start": "Null",
+    "null start --recalibrate": "Measure the coils again",
+    "null recover": "Recover",
+    "null off": "Coils off",
+    "zero": "Zero again",
+    "sensors start": "Start sensors",
+    "record start": "Record",
+    "confirm": "Confirm",
+}
+
 # What each would do to a recording that is running.
 SPOILS = {
     "sensors": "Starting the sensors interrupts any that has failed.",
     "null": "Nulling moves the coils, and blinds every sensor for up to a minute.",
+    "measure": "Measuring moves the coils, and blinds every sensor for up to a minute.",
     "zero": "Zeroing blinds every sensor for some seconds.",
     "off": "With the coils off, every sensor will saturate.",
     "currents": "Changing the currents shifts the field, and may saturate the sensors.",
@@ -53,12 +70,12 @@ def why_not(button: str, info: Info, status: Status) -> str | None:
     if info.view_only:
         return "This key is view-only."
     if button in _ACTIONS and (reason := status.refused.get(_ACTIONS[button])):
-        return reason
+        return for_window(reason)
     sensors = set(status.sensors.values())
     match button:
-        case "acknowledge" if not set(status.latched) - set(status.saturated):
+        case "acknowledge" if not (status.cut_off or set(status.latched) - set(status.saturated)):
             return "Nothing to clear."
-        case "null" | "off" if not info.coils and status.state in RESTING:
+        case "null" | "measure" | "off" if not info.coils and status.state in RESTING:
             return "This rig has no coils."
         case "off" if status.state == State.OFF:
             return "The coils are off."
@@ -73,6 +90,42 @@ def why_not(button: str, info: Info, status: Status) -> str | None:
         case "recover" if status.nulled and AlarmName.NULLING not in status.alarms:
             return "The field is not lost."
     return None
+
+
+def for_window(text: str) -> str:
+    """The daemon's advice names commands. Here it names buttons."""
+
+    def button(match: re.Match[str]) -> str:
+        verb = match[1] or ""
+        press = "Press " if verb[:1].isupper() else "press " if verb in ("run ", "use ") else verb
+        if match[2] == "doctor":
+            return "Check their power and their cables"
+        return press + _BUTTONS[match[2]] if match[2] in _BUTTONS else match[0]
+
+    return _COMMAND.sub(button, text)
+
+
+def doubts_about_recording(info: Info, status: Status, named: bool) -> list[str]:
+    """What the operator should be asked about first."""
+    if status.state == State.REPLAY:
+        return []
+    saturated = set(status.saturated) - set(status.bad)
+    doubts = {
+        "The room is not nulled.": bool(info.coils) and not status.nulled,
+        "The sensors are busy.": not info.coils and status.state not in RESTING,
+        "The sensors are not ready.": sensor_verdict(status, set()).headline == _NOT_READY,
+        f"Saturated: {some_of(sorted(saturated), 4)}.": bool(saturated),
+        "No participant is named.": not named,
+    }
+    return [text for text, holds in doubts.items() if holds]
+
+
+def next_run(recordings: list[RunInfo], label: RecordingLabel) -> int:
+    def series(of: RecordingLabel) -> tuple[object, ...]:
+        who = () if of.empty_room else (of.participant.strip(), of.session.strip())
+        return *who, of.task.strip()
+
+    return 1 + max((r.label.run for r in recordings if series(r.label) == series(label)), default=0)
 
 
 def first_sentence(text: str) -> str:
@@ -119,18 +172,20 @@ def sensor_verdict(status: Status, suspect: set[str]) -> Verdict:
     )
     note = f"{len(bad)} marked bad" if bad else ""
     if {SensorState.COLD, SensorState.WARMING} & set(status.sensors.values()):
-        return Verdict("warn", "SENSORS NOT READY", "They are cold, or warming up")
+        return Verdict("warn", _NOT_READY, "They are cold, or warming up")
     if bad >= status.range_used.keys():
-        return Verdict("warn", "SENSORS NOT READY", "All are marked bad. Null, or zero them")
+        return Verdict("warn", _NOT_READY, "All are marked bad. Null, or zero them")
     if now:
         return Verdict("bad", f"{len(now)} SATURATED", _some(now))
+    if status.state not in (*RESTING, State.REPLAY):
+        return Verdict("idle", "SENSORS BUSY", note)
     if earlier:
         return Verdict("warn", f"{len(earlier)} SATURATED EARLIER", _some(earlier))
-    if status.state not in RESTING:
-        return Verdict("idle", "SENSORS BUSY", note)
     if suspect:
         return Verdict("warn", f"{len(suspect)} FLAT OR NOISY", _some(suspect))
-    return Verdict("good", "SENSORS OK", note or f"{len(status.range_used)} channels in range")
+    return Verdict(
+        "good", "SENSORS OK", note or f"{counted(len(status.range_used), 'channel')} in range"
+    )
 
 
 def _some(names: set[str]) -> str:

@@ -1,12 +1,13 @@
 """Colours and words that the panels share. Scanner control rooms are dim, so the theme is dark."""
 
 import html
+from collections.abc import Iterable
 from typing import TypeVar
 
 import pyqtgraph as pg
 from PySide6.QtCore import Qt
-from PySide6.QtGui import QColor, QPalette
-from PySide6.QtWidgets import QApplication, QGraphicsOpacityEffect, QLabel, QWidget
+from PySide6.QtGui import QColor, QPainter, QPaintEvent, QPalette
+from PySide6.QtWidgets import QApplication, QComboBox, QGraphicsOpacityEffect, QLabel, QWidget
 
 Widget = TypeVar("Widget", bound=QWidget)
 
@@ -55,6 +56,34 @@ def plain_label(text: str = "", colour: str | None = None, wrap: bool = False) -
     if colour:
         label.setStyleSheet(f"color: {colour}")
     return label
+
+
+class ElidedLabel(QLabel):
+    """One line of plain text that never widens its panel. What does not fit is in the tool tip."""
+
+    def __init__(self, colour: str = TEXT) -> None:
+        super().__init__(textFormat=Qt.TextFormat.PlainText)
+        self.setMinimumWidth(1)
+        self.colour = colour
+
+    def setText(self, text: str) -> None:
+        if text != self.text():
+            super().setText(text)
+            self.setToolTip(tip(text) if text else "")
+
+    def paintEvent(self, _: QPaintEvent) -> None:
+        text = self.fontMetrics().elidedText(self.text(), Qt.TextElideMode.ElideRight, self.width())
+        with QPainter(self) as painter:
+            painter.setPen(QColor(self.colour))
+            painter.drawText(self.rect(), Qt.AlignmentFlag.AlignVCenter, text)
+
+
+def choice(name: str, tip: str, options: Iterable[tuple[str, object]], first: object) -> QComboBox:
+    box = configured(QComboBox(), objectName=name, toolTip=tip)
+    for text, value in options:
+        box.addItem(text, value)
+    box.setCurrentIndex(box.findData(first))
+    return box
 
 
 def tip(text: str) -> str:

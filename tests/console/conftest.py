@@ -2,8 +2,8 @@ import re
 from functools import partial
 
 import pytest
-from PySide6.QtCore import QSettings, Qt
-from PySide6.QtWidgets import QMessageBox, QPushButton
+from PySide6.QtCore import QPoint, QSettings, Qt
+from PySide6.QtWidgets import QAbstractButton, QMessageBox, QWidget
 
 from opmctl import Client
 from opmctl.console.link import Link
@@ -40,11 +40,20 @@ class Operator:
         return self.window.link.run.status.to_json()
 
     def button(self, name):
-        return self.window.findChild(QPushButton, name)
+        return self.window.findChild(QAbstractButton, name)
 
     def click(self, name):
         self.until(self.button(name).isEnabled)
-        self.qtbot.mouseClick(self.button(name), Qt.MouseButton.LeftButton)
+        button = self.button(name)
+        self.qtbot.mouseClick(
+            button, Qt.MouseButton.LeftButton, pos=QPoint(8, button.height() // 2)
+        )
+
+    def types(self, name, text):
+        line = self.window.findChild(QWidget, name)
+        self.until(line.isEnabled)
+        line.selectAll()
+        self.qtbot.keyClicks(line, text)
 
     def question(self):
         def asking():
@@ -65,7 +74,7 @@ class Operator:
 
     def leave(self):
         self.window.close()
-        self.window.link.close()
+        self.window.disconnect_all()
 
 
 @pytest.fixture
@@ -80,4 +89,4 @@ def open_console(qtbot, port, tmp_path):
 
     yield open_one
     for operator in operators:
-        operator.window.link.close()
+        operator.window.disconnect_all()

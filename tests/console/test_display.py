@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -5,11 +7,14 @@ from opmctl import Block
 from opmctl.console.history import History
 from opmctl.console.noise import Noise
 from opmctl.console.panels.helmet_map import HelmetMap
+from opmctl.console.rules import for_window
 from opmctl.console.traces.envelope import Envelope, Filters, View
 from opmctl.console.traces.raster import rasterise
+from opmctl.console.traces.scales import fitted
 from opmctl.messages.channels import Channel
 from opmctl.messages.events import Gap
 from opmctl.messages.info import ChannelInfo
+from tests.support.files import ROOT
 
 
 def envelope_of(data, sfreq, block, columns=500, filters=None, seconds=10):
@@ -83,3 +88,21 @@ def test_sensors_with_no_positions_go_in_a_grid_with_their_axes_together(qtbot):
     centres = {spot.centre.toPoint().toTuple() for spot in chart.spots}
     assert len(centres) == 64 and chart.spots[0].channels == ["L0 [Y]", "L0 [Z]"]
     assert all(0 < x < 400 and 0 < y < 300 for x, y in centres)
+
+
+def test_a_butterfly_of_384_channels_keeps_its_colours_and_its_scale_fits_itself():
+    data = np.random.default_rng(0).normal(size=(384, 2000)) * 1e-12
+    data[:, 900:910] = 1e-9  # a brief artefact
+    envelope = envelope_of(data, 1000, 2000, columns=100, seconds=2)
+    assert fitted(envelope, np.ones(384, bool), 1e-9, overlaid=False) == 1e-11
+    flat = np.zeros((384, 50), np.float32)
+    assert rasterise(flat, flat, np.zeros(384, int), 100, np.zeros(384, int)).sum() == 50
+
+
+def test_all_advice_that_reaches_the_window_names_a_button():
+    folders = "nulling", "messages", "devices/quspin"
+    files = [f for folder in folders for f in (ROOT / "opmctl" / folder).rglob("*.py")]
+    advice = [a for f in files for a in re.findall(r'"opmctl [a-z -]+"', f.read_text("utf-8"))]
+    assert len(advice) > 10 and not [each for each in advice if "opmctl" in for_window(each)]
+    said = 'Held. Run "opmctl null recover", or else "opmctl null start".'
+    assert for_window(said) == "Held. Press Recover, or else Null."

@@ -1,87 +1,37 @@
-import json
+import itertools
 
 import numpy as np
 import pytest
-from PySide6.QtCore import Qt
+from PySide6.QtCore import QPoint, Qt
 from PySide6.QtGui import QImage
 from PySide6.QtWidgets import QLineEdit, QPushButton, QSplitter
 
-from opmctl import Block, Client
+from opmctl import Block, Client, Event
+from opmctl.cli import replay
 from opmctl.devices.pacing import Pacer
 from opmctl.devices.simulated_lab import save_observations
 from opmctl.errors import DeviceLost
 from opmctl.loop.playback import Playback
 from opmctl.recording.opening import open_recording
-from tests.support.daemons import opmctl, polled_status, process, serving, simulated_loop
-from tests.support.files import only, read_with_mne, recorded_events
+from tests.support.daemons import (
+    opmctl,
+    polled_status,
+    serving,
+    serving_daemon,
+    simulated_loop,
+)
+from tests.support.files import only
 from tests.support.recordings import record, samples
+from tests.support.rooms import in_long_blocks
 
 pytestmark = pytest.mark.slow
-
-
-def test_a_whole_scan_by_clicks(open_console, qtbot, port, tmp_path):
-    operator = open_console()
-    window = operator.window
-    operator.sees("field", "NO DAEMON")
-    assert "no daemon" in operator.button("null").toolTip()
-
-    with process("serve", "--sim", "nodding", "--data-dir", tmp_path / "data", port=port):
-        operator.sees("field", "NOT NULLED")
-        operator.sees("sensors", "SATURATED")
-        assert not operator.button("track").isEnabled()
-        assert "Null the room first" in operator.button("track").toolTip()
-
-        operator.click("null")
-        operator.until(
-            lambda: "Measuring" in window.field.stage.format() and window.field.stage.value()
-        )
-        operator.until(lambda: window.banner.field.verdict.tone == "good")
-        operator.sees("sensors", "SATURATED EARLIER")
-        operator.click("acknowledge")
-        operator.sees("sensors", "SENSORS OK")
-        operator.click("track")
-        operator.until(lambda: operator.status["state"] == "track")
-
-        qtbot.keyClicks(window.scan.participant, "<b>07</b>")
-        qtbot.keyClicks(window.scan.task, "nod")
-        operator.click("record")
-        operator.sees_recorded(1)
-        qtbot.keyClicks(window.scan.note, "eyes shut")
-        operator.click("mark")
-        operator.click_sensor("S05")
-        assert window.traces.canvas.chosen == "S05-Z"
-        operator.click("bad")
-        operator.until(lambda: window.sensors.map.condition("S05-Z") == "bad")
-
-        operator.click("off")
-        assert "saturate" in operator.question().text()
-        operator.answer("Cancel")
-        operator.sees_recorded(3)
-        operator.click("stop")
-        operator.answer("Stop")
-        operator.sees("recording", "NOT RECORDING")
-        assert window.scan.run.value() == 2
-
-        operator.click("off")
-        operator.sees("field", "NOT NULLED")
-    operator.sees("field", "NO DAEMON")
-    assert window.traces.canvas.stale and window.field.graphicsEffect()
-
-    folder = only(tmp_path / "data", "*sub-b07b_task-nod_run-001")
-    raw = read_with_mne(folder)
-    assert raw.info["bads"] == ["S05-Z"] and raw.times[-1] > 3
-    assert np.abs(raw.get_data("mag")).max() < 1e-9
-    assert [mark["text"] for mark in recorded_events(folder, "mark")] == ["eyes shut"]
-    assert [event["state"] for event in recorded_events(folder, "state")] == ["track"]
-    manifest = json.loads(only(folder, "*_opmctl.json").read_text())
-    assert manifest["label"]["participant"] == "<b>07</b>" and manifest["n_samples"] == raw.n_times
 
 
 def test_two_consoles_agree_and_closing_one_changes_nothing(open_console, qtbot, port, tmp_path):
     with serving(simulated_loop()[0], port, data_folder=tmp_path), Client(port) as client:
         one = open_console()
         one.until(lambda: one.window.coils.currents.boxes)
-        one.window.tabs.setCurrentWidget(one.window.coils)
+        one.window.tabs.setCurrentIndex(1)
         one.window.coils.gains.boxes["ki_per_s"].setValue(12)
         one.click("pid")
         one.window.coils.currents.boxes["By"].setValue(1000)
@@ -94,7 +44,7 @@ def test_two_consoles_agree_and_closing_one_changes_nothing(open_console, qtbot,
         two.sees("recording", "RECORDING 0:")
         two.until(lambda: two.window.coils.currents.boxes["By"].value() == 38)
         assert two.window.coils.gains.boxes["ki_per_s"].value() == 12
-        assert two.window.scan.participant.text() == "P"
+        assert two.window.scan.form.participant.text() == "P"
         assert two.window.sensors.map.condition("S02-Z") == "bad"
         assert any("<i>before</i>" in entry.text for entry in two.window.link.run.log)
         one.until(lambda: one.window.link.run.log == two.window.link.run.log)
@@ -156,6 +106,15 @@ def test_paging_picking_pausing_shortcuts_and_the_remembered_layout(open_console
         operator.until(lambda: operator.status["samples"] > samples + 300)
         assert traces.canvas.envelope.column == column
 
+        operator.click("Left")
+        operator.until(
+            lambda: all(c.position_m and c.position_m[0] < 0 for c in traces.canvas.channels)
+        )
+        operator.click("All")
+        operator.click("butterfly")
+        operator.until(lambda: traces.canvas.overlaid and len(shown()) == 58)
+        operator.click("butterfly")
+
         operator.click("pick")
         operator.click("Untick listed")
         picker = operator.button("Untick listed").window()
@@ -165,27 +124,64 @@ def test_paging_picking_pausing_shortcuts_and_the_remembered_layout(open_console
         operator.until(lambda: shown() == ["R1-Y", "R1-Z"])
 
         traces.seconds.setCurrentText("2 s")
-        traces.notch.setChecked(True)
+        traces.notch.setChecked(False)
         window.findChild(QSplitter, "middle").setSizes([200, 400])
         operator.leave()
     again = open_console().window
-    assert again.traces.seconds.currentText() == "2 s" and again.traces.notch.isChecked()
+    assert again.traces.seconds.currentText() == "2 s" and not again.traces.notch.isChecked()
     top, bottom = again.findChild(QSplitter, "middle").sizes()
     assert bottom > top
 
 
-def test_it_steers_a_replay(open_console, port, tmp_path):
-    source = Playback(open_recording(record(tmp_path, [Block(0, samples(120_000))])), "take", 1)
+def test_it_reviews_a_run(open_console, qtbot, port, tmp_path):
+    data = samples(120_000) * 0.01
+    data[:21, 60_000:] += 1e-9  # a filter that ran on through a seek would ring with this
+    marks = [Event(round(at * 1200.012), "mark", {"text": "go"}) for at in (20, 80)]
+    source = Playback(open_recording(record(tmp_path, [Block(0, data)], marks)), "take", 1)
     with serving(source, port):
         operator = open_console()
+        canvas, slider = operator.window.traces.canvas, operator.window.transport.position
+
+        def shows(seconds, within=0.1):
+            envelope, history = canvas.envelope, canvas.envelope.history
+            end = envelope.column * envelope.samples_per_column / history.sfreq
+            return abs(end + history.time_offset - seconds) < within
+
         operator.sees("field", "REPLAY")
         assert "This is a replay" in operator.button("null").toolTip()
         operator.click("play")
         operator.until(lambda: operator.status["playback"]["paused"])
-        operator.window.transport.position.setValue(500)
-        operator.until(lambda: round(operator.status["playback"]["position_s"]) == 50)
-        operator.until(lambda: operator.window.link.silence > 1.3)
-        assert not operator.window.traces.canvas.stale
+        along = QPoint(round(0.7 * slider.width()), slider.height() // 2)
+        qtbot.mouseClick(slider, Qt.MouseButton.LeftButton, pos=along)
+        operator.until(lambda: shows(70, 1.5) and operator.window.link.silence > 1.3)
+        assert np.abs(canvas.envelope.high[:21]).max() < 3e-12 and not canvas.stale
+        for button, seconds in (("next_mark", 85), ("last_mark", 25)):
+            operator.click(button)
+            operator.until(
+                lambda s=seconds: shows(s) and operator.button("next_mark").isEnabled() == (s == 25)
+            )
+            assert [e.text for e in canvas.envelope.history.events(0) if e.kind == "mark"] == ["go"]
+
+
+@pytest.mark.parametrize("stays", [True, False])
+def test_the_viewer_stays_open_at_the_end_unless_a_script_listens_too(
+    port, tmp_path, monkeypatch, stays
+):
+    folder, seen = record(tmp_path, [Block(0, samples(600))]), []
+
+    def view(daemon, port, window):
+        with serving_daemon(daemon), Client(port) as viewer, Client(port) as script:
+            streams = [client.stream() for client in ((viewer,) if stays else (viewer, script))]
+            while daemon.listeners < len(streams):
+                next(streams[0])
+            viewer.playback(paused=False)
+            statuses = (item for item in streams[0] if isinstance(item, dict))
+            seen.extend(itertools.islice((s for s in statuses if s["samples"] == 600), 5))
+
+    for name, value in (("has_display", lambda: True), ("run_with_view", view)):
+        monkeypatch.setattr(replay, name, value)
+    replay.replay(folder, paused=True, port=port)
+    assert (len(seen) == 5) == stays
 
 
 def test_the_command_saves_a_screenshot_and_the_demo_opens_a_console(port, tmp_path):
@@ -196,35 +192,42 @@ def test_the_command_saves_a_screenshot_and_the_demo_opens_a_console(port, tmp_p
 
 
 def test_it_fits_draws_and_applies_a_field_map(open_console, port, tmp_path):
-    loop, lab = simulated_loop(scene="nodding", paced=False)
+    loop, lab = simulated_loop(in_long_blocks("wearable13"), "nodding", paced=False)
     loop.after_recording = lambda files, *span: save_observations(lab, files.__getitem__, *span)
     loop.controller.start("track")
     with serving(loop, port, data_folder=tmp_path), Client(port, timeout=60) as client:
         start = polled_status(client, lambda status: status["state"] == "track")["samples"]
         client.record_start()
         polled_status(client, lambda status: status["samples"] > start + 20_000)
-        client.record_stop()
         loop.devices.source.daq._pacer = Pacer()  # from here on, at a pace that a window can follow
         operator = open_console()
-        operator.sees("field", "NULLED")
+        operator.sees("recording", "RECORDING")
         operator.click("open_map")
         operator.click("fit")
         dialog = operator.window.field_map
+        assert "Press Stop" in dialog.summary.text()
+        client.record_stop()
+        operator.until(dialog.motion.text)
+        operator.click("fit")
         operator.until(lambda: dialog.found)
         assert "cannot reach" in dialog.summary.text()
         assert np.ptp(dialog._images["corrected"].image) > 0.01
         dialog.grab().save(str(tmp_path / "map.png"))
         operator.click("map")
         operator.until(lambda: any("field map" in e.text for e in operator.window.link.run.log))
+        operator.until(lambda: "was applied" in dialog.summary.text())
 
 
-def test_it_switches_to_the_cleaned_stream_and_back(open_console, qtbot, port):
+def test_cleaned_can_be_toggled_on_a_paused_picture(open_console, port):
     with serving(simulated_loop("cap2")[0], port):
         operator = open_console()
-        traces = operator.window.traces
-        for last in ("dBy/dz", "G1", "dBy/dz"):
-            operator.until(
-                lambda last=last: traces.canvas.channels and traces.canvas.channels[-1].name == last
-            )
-            operator.until(lambda: traces.canvas.envelope.history.end and not traces.canvas.stale)
-            traces.cleaned.click()
+        canvas = operator.window.traces.canvas
+        operator.until(lambda: canvas.envelope and canvas.envelope.column > 20)
+        operator.click("pause")
+        operator.until(lambda: canvas.notice == "PAUSED")
+        before = canvas.envelope
+        assert canvas.channels[-1].name == "G1"
+        operator.click("cleaned")
+        operator.until(lambda: canvas.channels[-1].name == "dBy/dz")
+        assert canvas.notice == "PAUSED" and canvas.envelope.column == before.column
+        assert canvas.envelope.high[0, -10:] == pytest.approx(before.high[0, -10:], rel=1e-3, abs=0)

@@ -1,5 +1,6 @@
 """Three tiles to be read from across the room: the field, the sensors, the recording."""
 
+from dataclasses import replace
 from pathlib import PureWindowsPath
 
 from PySide6.QtCore import QRectF, Qt
@@ -9,7 +10,7 @@ from PySide6.QtWidgets import QHBoxLayout, QWidget
 from opmctl.console import rules, theme
 from opmctl.console.link import Run
 from opmctl.console.rules import Verdict
-from opmctl.messages.status import AlarmName, Status
+from opmctl.messages.status import AlarmName
 
 # Each tone has its own sign, for those who cannot tell the colours apart.
 _LOOKS = {
@@ -26,6 +27,7 @@ class Tile(QWidget):
         self.verdict = Verdict("idle", "")
 
     def tell(self, verdict: Verdict) -> None:
+        verdict = replace(verdict, detail=rules.for_window(verdict.detail))
         if verdict != self.verdict:
             self.verdict = verdict
             self.setAccessibleName(f"{verdict.headline}. {verdict.detail}")
@@ -70,7 +72,7 @@ class Banner(QWidget):
         )
         self.field.tell(rules.field_verdict(run.info, run.status) if flowing else lost)
         self.sensors.tell(rules.sensor_verdict(run.status, suspect) if flowing else lost)
-        self.recording.tell(_recording(run.status, flowing))
+        self.recording.tell(_recording(run, flowing))
 
     def disconnected(self, where: str) -> None:
         self.field.tell(Verdict("bad", "NO DAEMON", f"Waiting for one at {where}"))
@@ -78,9 +80,14 @@ class Banner(QWidget):
         self.recording.tell(Verdict("bad", "NO DAEMON", "Whether it is recording is not known"))
 
 
-def _recording(status: Status, flowing: bool) -> Verdict:
+def _recording(run: Run, flowing: bool) -> Verdict:
+    status = run.status
     if status.recording:
         headline = f"RECORDING {theme.clock_text(status.recorded_s or 0)}"
+        if status.stops_after_s:
+            headline += f" OF {theme.clock_text(status.stops_after_s)}"
+        if flowing and (doubts := rules.doubts_about_recording(run.info, status, named=True)):
+            return Verdict("warn", headline, " ".join(doubts))
         if AlarmName.DISK in status.alarms or not flowing:
             return Verdict(
                 "warn", headline, status.alarms.get(AlarmName.DISK, "No samples are arriving")
@@ -90,4 +97,6 @@ def _recording(status: Status, flowing: bool) -> Verdict:
         )  # takes either slash
     if AlarmName.RECORDING in status.alarms:
         return Verdict("bad", "RECORDING FAILED", status.alarms[AlarmName.RECORDING])
+    if status.cut_off:
+        return Verdict("bad", "RUN WAS CUT OFF", PureWindowsPath(status.cut_off).name)
     return Verdict("idle", "NOT RECORDING")

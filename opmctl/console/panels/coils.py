@@ -78,6 +78,13 @@ class Coils(QWidget):
             for widget in (heading, fields, button):
                 self.column.addWidget(widget)
         self.column.addStretch()
+        self.column.addWidget(
+            actions.button(
+                "measure",
+                "Measure the coils again",
+                lambda: lambda client: client.null("start", recalibrate=True),
+            )
+        )
 
     def set_run(self, run: Run) -> None:
         self.currents.clear()

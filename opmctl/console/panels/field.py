@@ -50,10 +50,9 @@ class Table(QWidget):
         with QPainter(self) as painter:
             painter.setPen(QColor(theme.FAINT))
             painter.drawText(QRectF(0, 0, 144, _ROW), _RIGHT | _MIDDLE, "Residual")
-            painter.drawText(bar, _MIDDLE, "| tolerance")
-            painter.drawText(
-                QRectF(0, 0, self.width(), _ROW), _RIGHT | _MIDDLE, "Current, of its limit"
-            )
+            painter.drawText(bar.adjusted(0, 0, 30, 0), _MIDDLE, "| tolerance")
+            heading = "Current, of its limit" if spare > 160 else "Current"
+            painter.drawText(QRectF(0, 0, self.width(), _ROW), _RIGHT | _MIDDLE, heading)
             for index, (coil, value) in enumerate(self._rows):
                 painter.translate(0, _ROW)
                 painter.setPen(QColor(theme.SERIES[index % len(theme.SERIES)]))

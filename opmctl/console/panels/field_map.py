@@ -2,22 +2,25 @@
 
 import json
 import shlex
-import sys
+import threading
 from pathlib import Path
 
 import numpy as np
 import pyqtgraph as pg
-from PySide6.QtCore import QProcess, QRectF
+from PySide6.QtCore import QRectF
 from PySide6.QtWidgets import QDialog, QFileDialog, QGridLayout, QLineEdit, QPushButton, QWidget
 
 from opmctl.aliases import Json
 from opmctl.console import theme
 from opmctl.console.actions import Actions
-from opmctl.console.link import Command
+from opmctl.console.job import Job
+from opmctl.console.link import Command, Run
+from opmctl.stream.client import Client
 
 _HOW = (
-    "Null the room. Start a recording and the motion capture together, and ask for a minute of "
-    "nodding and turning. Export the take from Motive as CSV, name it here, and fit."
+    "1. Null the room. 2. Press Record as the motion capture starts, and ask for a minute of "
+    "nodding and turning. 3. Press Stop, and the recording is named here. 4. Export the take from "
+    "Motive as CSV, and name it here. 5. Press Fit, and then Apply."
 )
 
 
@@ -28,14 +31,13 @@ class FieldMapDialog(QDialog):
         self.resize(760, 560)
         self.found: Json | None = None
         self.recording, self.motion = QLineEdit(), QLineEdit()
-        self.options = QLineEdit(
-            placeholderText="As for opmctl fieldmap, such as --sync-trigger TRIG1"
-        )
+        self.options = QLineEdit(placeholderText="Such as --sync-trigger TRIG1")
         self.summary = theme.plain_label(_HOW, wrap=True)
         self._fit = theme.configured(QPushButton("Fit"), objectName="fit")
         self._actions = actions
-        browse = QPushButton("Browse…")
-        self._process = QProcess(self)
+        self.job, self._applied = Job(self), threading.Event()
+        self._offered: str | None = None
+        self._still_recording: str | None = None
         self._pictures = pg.GraphicsLayoutWidget()
         self._images = {}
         for key, title in (("now", "Now"), ("corrected", "Corrected")):
@@ -61,31 +63,46 @@ class FieldMapDialog(QDialog):
         ):
             grid.addWidget(theme.plain_label(text), row, 0)
             grid.addWidget(field, row, 1)
-        grid.addWidget(browse, 1, 2)
+        for row, slot in enumerate((self._browse_recording, self._browse_motion)):
+            grid.addWidget(browse := QPushButton("Browse…"), row, 2)
+            browse.clicked.connect(slot)
         grid.addWidget(self._fit, 2, 2)
         grid.addWidget(self._pictures, 3, 0, 1, 3)
         grid.addWidget(self.summary, 4, 0, 1, 2)
         grid.addWidget(actions.button("map", "Apply", self._apply), 4, 2)
         for button in self.findChildren(QPushButton):
             button.setAutoDefault(False)
-        browse.clicked.connect(self._browse)
         self._fit.clicked.connect(self._start)
-        self._process.finished.connect(self._finished)
 
-    def offer(self, last_recording: str | None) -> None:
-        if last_recording and last_recording != self.recording.text():
-            self.recording.setText(last_recording)
+    def refresh(self, run: Run) -> None:
+        self._still_recording = run.status.recording
+        closed = [each.path for each in run.recordings if not each.writing]
+        if (last := run.status.last_recording) in closed and last != self._offered:
+            self._offered = last
+            self.recording.setText(last)
             # The simulator leaves its own motion capture beside the recording.
-            self.motion.setText(str(next(Path(last_recording).glob("*_motion.csv"), "")))
-        self.show()
+            self.motion.setText(str(next(Path(last).glob("*_motion.csv"), "")))
+        if self._applied.is_set():
+            self._applied.clear()
+            self.found = None
+            self.summary.setText("The map was applied. Keep still until the field tile is green.")
 
-    def _browse(self) -> None:
+    def _browse_motion(self) -> None:
         name, _ = QFileDialog.getOpenFileName(
             self, "Motive export", self.motion.text(), "CSV (*.csv)"
         )
         self.motion.setText(name or self.motion.text())
 
+    def _browse_recording(self) -> None:
+        name = QFileDialog.getExistingDirectory(self, "Recording", self.recording.text())
+        self.recording.setText(name or self.recording.text())
+
     def _start(self) -> None:
+        if self._still_recording:
+            return self.summary.setText("A recording is running. Press Stop, and then Fit.")
+        if not (self.recording.text() and self.motion.text()):
+            missing = "Motive's export" if self.recording.text() else "a recording"
+            return self.summary.setText(f"Name {missing} first. {_HOW}")
         try:
             more = shlex.split(self.options.text())
         except ValueError as error:
@@ -94,16 +111,15 @@ class FieldMapDialog(QDialog):
         self._fit.setEnabled(False)
         self.summary.setText("Fitting…")
         files = [self.recording.text(), "--motion", self.motion.text()]
-        self._process.start(sys.executable, ["-m", "opmctl", "fieldmap", *files, *more, "--json"])
+        self.job.run(["fieldmap", *files, *more, "--json"], self._finished)
 
-    def _finished(self, code: int) -> None:
+    def _finished(self, worked: bool, output: str, said: str) -> None:
         self._fit.setEnabled(True)
-        said = bytes(self._process.readAllStandardError().data()).decode(errors="replace").strip()
         for image in self._images.values():
             image.clear()
-        if code:
+        if not worked:
             return self.summary.setText(said[-600:])
-        self.found = found = json.loads(bytes(self._process.readAllStandardOutput().data()))
+        self.found = found = json.loads(output)
         planes, half = found["plane_nT"], found["plane_nT"]["half_width_m"]
         for key in planes.keys() & self._images.keys():
             self._images[key].setImage(
@@ -120,4 +136,9 @@ class FieldMapDialog(QDialog):
         if not (correction := self.found and self.found["correction"]):
             self._actions.message("There is no correction to apply. Fit a map first.").open()
             return None
-        return lambda client: client.apply_map(correction)
+
+        def send(client: Client) -> None:
+            client.apply_map(correction)
+            self._applied.set()
+
+        return send

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from PySide6.QtCore import QLineF, QPointF, QRectF, Qt, Signal
-from PySide6.QtGui import QColor, QMouseEvent, QPainter, QPaintEvent, QPen
+from PySide6.QtGui import QColor, QFontMetrics, QMouseEvent, QPainter, QPaintEvent, QPen
 from PySide6.QtWidgets import QWidget
 
 from opmctl.aliases import Array, Vector
 from opmctl.console import theme
 from opmctl.messages.info import ChannelInfo
+from opmctl.signal.topography import flattened
 from opmctl.textfiles.text import sensor_of
 
 _STRIP = 30  # pixels for the row of references
@@ -58,6 +59,11 @@ class HelmetMap(QWidget):
     def condition(self, channel: str) -> str:
         return next((flag for flag, names in self._flags.items() if channel in names), "")
 
+    def describe(self, channel: str) -> str:
+        used = f"uses {100 * (self._used.get(channel) or 0):.0f} % of its range"
+        flag = self.condition(channel)
+        return f"{channel}: {WORDS[flag]}; {used}" if flag else f"{channel} {used}"
+
     def mousePressEvent(self, event: QMouseEvent) -> None:
         """A second click on a sensor goes on to its next axis."""
         if spot := self._at(event.position()):
@@ -71,12 +77,8 @@ class HelmetMap(QWidget):
 
     def mouseMoveEvent(self, event: QMouseEvent) -> None:
         spot = self._at(event.position())
-        parts = (
-            [f"{c} {self._used.get(c) or 0:.0%} {self.condition(c)}" for c in spot.channels]
-            if spot
-            else []
-        )
-        self.setToolTip(theme.tip("; ".join(parts)) if parts else "")
+        parts = [self.describe(channel) for channel in spot.channels] if spot else []
+        self.setToolTip(theme.tip(". ".join(parts)) if parts else "")
 
     def paintEvent(self, _: QPaintEvent) -> None:
         if self._laid_out_for != self.size():
@@ -122,15 +124,19 @@ class HelmetMap(QWidget):
                 QColor(theme.GOOD if share < 0.5 else theme.WARN if share < 0.8 else "#ff8f4d")
             )
             painter.drawPie(box.adjusted(1, 1, -1, -1), 90 * 16, -int(max(share, 0.04) * 360 * 16))
-        font = self.font()
-        font.setBold(bool(sign))
-        font.setPixelSize(max(int(1.5 * r), 6) if sign else 9)
-        painter.setFont(font)
         painter.setPen(QColor(theme.BACKGROUND if sign else theme.TEXT))
-        if sign or (r >= 11 and len(spot.name) <= r / 3):
-            painter.drawText(
-                box.adjusted(-4, -4, 4, 4), Qt.AlignmentFlag.AlignCenter, sign or spot.name
-            )
+        font, centred = self.font(), Qt.AlignmentFlag.AlignCenter
+        for size in (12, 11, 10, 9):
+            font.setPixelSize(size)
+            if named := QFontMetrics(font).horizontalAdvance(spot.name) <= 2 * r + 1 and r > 8:
+                painter.setFont(font)
+                painter.drawText(box.adjusted(-4, 0.6 * r * bool(sign), 4, 0), centred, spot.name)
+                box.setHeight(1.05 * r)  # the sign goes above it
+                break
+        font.setBold(True)
+        font.setPixelSize(max(int((0.9 if named else 1.5) * r), 6))
+        painter.setFont(font)
+        painter.drawText(box.adjusted(-4, -4, 4, 4), centred, sign)
 
     def _lay_out(self) -> None:
         """Placed sensors go on a head, the others in a grid, and references in a row beneath."""
@@ -147,23 +153,27 @@ class HelmetMap(QWidget):
             self._project(placed, area.adjusted(0, 6, 0, 0))
 
     def _project(self, spots: list[Spot], area: QRectF) -> None:
-        x, y, z = np.array([spot.position for spot in spots]).T
-        # Azimuthal equidistant, about the top of the head; its equator is the outline.
-        reach, angle = np.arctan2(np.hypot(x, y), z) / (np.pi / 2), np.arctan2(y, x)
-        flat: Array = np.column_stack([reach * np.cos(angle), -reach * np.sin(angle)])
+        flat: Array = flattened(np.array([spot.position for spot in spots])) * [1, -1]
         gaps = np.linalg.norm(flat[:, None] - flat, axis=2) + 9 * np.eye(len(flat))
         radius = float(np.clip(0.48 * np.median(gaps.min(axis=1)), 0.02, 0.16))
         # A small patch of sensors fills the view, and the head runs off its edges.
         low, high = flat.min(axis=0) - 1.5 * radius, flat.max(axis=0) + 1.5 * radius
         if (high - low).max() > 1.4:
             low, high = np.minimum(low, -1.05), np.maximum(high, 1.05)
-        scale = min(*(np.array([area.width(), area.height()]) / (high - low)), 22 / radius)
+        scale = min(*(np.array([area.width(), area.height()]) / (high - low)), 26 / radius)
         top = area.center() - QPointF(*((low + high) / 2 * scale))
         self._outline = QRectF(top - QPointF(scale, scale), top + QPointF(scale, scale))
         for spot, (across, down) in zip(spots, flat * scale, strict=True):
             spot.centre, spot.radius = top + QPointF(across, down), max(radius * scale, 3)
 
 
+WORDS = {
+    "saturated": "saturated",
+    "latched": "saturated earlier",
+    "flat": "flat",
+    "noisy": "noisy",
+    "bad": "marked bad",
+}
 SIGNS = {
     "saturated": (theme.BAD, "!"),
     "latched": (theme.WARN, "!"),

@@ -4,7 +4,7 @@ from PySide6.QtCore import Qt
 from PySide6.QtGui import QColor
 from PySide6.QtWidgets import QListWidget, QListWidgetItem
 
-from opmctl.console import theme
+from opmctl.console import rules, theme
 from opmctl.console.link import Run
 
 
@@ -24,8 +24,8 @@ class Log(QListWidget):
         self._shown = now
         self.clear()
         for message in run.status.alarms.values():
-            item = QListWidgetItem(f"ALARM  {message}", self)
+            item = QListWidgetItem(f"ALARM  {rules.for_window(message)}", self)
             item.setBackground(QColor("#c62828"))
         for entry in reversed(run.log):
-            item = QListWidgetItem(f"{entry.time[11:19]}  {entry.text}", self)
+            item = QListWidgetItem(f"{entry.time[11:19]}  {rules.for_window(entry.text)}", self)
             item.setForeground(QColor(theme.WARN if entry.alarm else theme.FAINT))

@@ -2,7 +2,7 @@
 
 from PySide6.QtWidgets import QFrame, QGridLayout, QLineEdit, QPushButton
 
-from opmctl.console import theme
+from opmctl.console import rules, theme
 from opmctl.console.link import Link
 from opmctl.messages.status import Prompt as Step
 
@@ -34,7 +34,7 @@ class Prompt(QFrame):
         self.readings = {name: QLineEdit(placeholderText=f"{name}, nT") for name in names}
         for index, field in enumerate(self.readings.values()):
             self._grid.addWidget(field, 1 + index // _PER_ROW, index % _PER_ROW)
-        self._text.setText(prompt.text if prompt else "")
+        self._text.setText(rules.for_window(prompt.text) if prompt else "")
         self.setVisible(prompt is not None)
 
     def _confirm(self) -> None:

@@ -1,61 +1,40 @@
 """The controls, in the order of a scan."""
 
-from PySide6.QtWidgets import (
-    QHBoxLayout,
-    QLabel,
-    QLineEdit,
-    QPushButton,
-    QSpinBox,
-    QVBoxLayout,
-    QWidget,
-)
+from PySide6.QtCore import QSettings
+from PySide6.QtWidgets import QHBoxLayout, QLabel, QPushButton, QVBoxLayout, QWidget
 
 from opmctl.console import rules, theme
 from opmctl.console.actions import Actions
-from opmctl.console.link import Command
-from opmctl.messages.status import Status
+from opmctl.console.link import Command, Run
+from opmctl.console.panels.marks import Marks
+from opmctl.console.panels.run_form import RunForm
 
 
 class Scan(QWidget):
-    def __init__(self, actions: Actions) -> None:
+    def __init__(self, actions: Actions, settings: QSettings) -> None:
         super().__init__()
         self._actions = actions
+        self._run: Run | None = None
         self._hints: list[tuple[QLabel, tuple[str, ...]]] = []
         self._layout = QVBoxLayout(self)
+        self._layout.setContentsMargins(6, 6, 6, 6)
         self._layout.setSpacing(3)
-        self.participant = theme.configured(
-            QLineEdit(), objectName="participant", placeholderText="Participant", maxLength=200
-        )
-        self.task = theme.configured(
-            QLineEdit(), objectName="task", placeholderText="Task", maxLength=200
-        )
-        self.run = theme.configured(
-            QSpinBox(), objectName="run", prefix="Run ", minimum=1, maximum=9999
-        )
-        self.note = theme.configured(
-            QLineEdit(), objectName="note", placeholderText="What happened", maxLength=4000
-        )
-        self.note.returnPressed.connect(lambda: actions.trigger("mark"))
-        self._was_recording = False
+        self.form, self.marks = RunForm(), Marks(actions, settings)
 
         button = actions.button
         self._step(
-            "1  Sensors",
-            [button("sensors", "Start sensors", lambda: lambda c: c.start_sensors(), "F2")],
-        )
-        self._step(
-            "2  Field",
+            "1  Sensors and field",
             [
+                button("sensors", "Start sensors", lambda: lambda c: c.start_sensors(), "F2"),
                 button("null", "Null", lambda: lambda c: c.null("start"), "F3"),
+            ],
+            [
+                button("zero", "Zero again", lambda: lambda c: c.zero(), "F4"),
                 button("off", "Coils off", lambda: lambda c: c.null("off"), "Shift+F3"),
             ],
         )
         self._step(
-            "3  Zero again, if need be",
-            [button("zero", "Zero and calibrate", lambda: lambda c: c.zero(), "F4")],
-        )
-        self._step(
-            "4  During the scan",
+            "2  During the scan",
             [
                 button("hold", "Hold", lambda: lambda c: c.null("hold"), "F5"),
                 button("track", "Track", lambda: lambda c: c.null("track"), "F6"),
@@ -63,35 +42,27 @@ class Scan(QWidget):
             ],
         )
         self._step(
-            "5  Recording",
-            [self.participant],
-            [self.task, self.run],
+            "3  Recording",
+            [self.form],
             [
-                button("record", "Record", self._record, "F9"),
+                button("record", "Record", self._record, "F9", self._doubts),
                 button("stop", "Stop", lambda: lambda c: c.record_stop(), "Shift+F9"),
             ],
         )
-        self._step("6  Marks", [self.note], [button("mark", "Mark", self._mark, "F12")])
+        self._step("4  Marks", [self.marks])
+        self._hints.pop()[0].setText("Right-click a preset to change it")
         self.map_button = theme.configured(QPushButton("Field map…"), objectName="open_map")
         self._layout.addStretch()
         self._layout.addWidget(self.map_button)
 
-    def refresh(self, status: Status | None) -> None:
-        """`status` is None while there is no daemon."""
-        recording = bool(status.recording) if status else None
-        if status and (label := status.label):  # it may have been started from elsewhere
-            self.participant.setText(label.participant)
-            self.task.setText(label.task)
-            self.run.setValue(label.run)
+    def refresh(self, run: Run | None) -> None:
+        """`run` is None while there is no daemon."""
+        self._run = run
+        if run:
+            self.form.refresh(run)
         for hint, names in self._hints:
             reasons = [self._actions.reason(name) for name in names]
             hint.setText(rules.first_sentence(reasons[0] or "") if all(reasons) else "")
-        for field in (self.participant, self.task, self.run):
-            field.setEnabled(not recording)
-        if recording is not None:
-            if self._was_recording and not recording:
-                self.run.stepUp()
-            self._was_recording = recording
 
     def _step(self, title: str, *rows: list[QWidget]) -> None:
         heading = theme.plain_label(title)
@@ -102,17 +73,16 @@ class Scan(QWidget):
             for widget in widgets:
                 row.addWidget(widget)
             self._layout.addLayout(row)
-        hint = theme.plain_label(colour=theme.FAINT)
-        hint.setMinimumWidth(1)  # a long reason must not push the column wider
+        hint = theme.ElidedLabel(theme.FAINT)
         self._hints.append((hint, tuple(widget.objectName() for widget in rows[-1])))
         self._layout.addWidget(hint)
-        self._layout.addSpacing(6)
 
     def _record(self) -> Command:
-        participant, task, run = self.participant.text(), self.task.text(), self.run.value()
-        return lambda client: client.record_start(participant=participant, task=task, run=run)
+        if self._run:  # the number must follow what was typed a moment ago
+            self.form.refresh(self._run)
+        return self.form.command()
 
-    def _mark(self) -> Command:
-        text = self.note.text().strip() or "mark"
-        self.note.selectAll()
-        return lambda client: client.mark(text)
+    def _doubts(self) -> list[str]:
+        run, label = self._run, self.form.label
+        named = bool(label.participant or label.empty_room)
+        return rules.doubts_about_recording(run.info, run.status, named) if run else []

@@ -10,12 +10,15 @@ from PySide6.QtWidgets import QWidget
 from opmctl.console import theme
 from opmctl.console.traces.envelope import Envelope
 from opmctl.console.traces.raster import rasterise
+from opmctl.console.traces.scales import SCALES
 from opmctl.messages.events import Gap, Mark, Trigger
 from opmctl.messages.info import ChannelInfo
 
 _RIGHT, _TOP, _BOTTOM = 70, 16, 18
 _COLOURS = ("#c4ccd8", theme.ACCENT, theme.BAD, theme.WARN)  # scalp, others, saturated, chosen
 _PALETTE = [QColor(colour).rgb() for colour in (theme.BACKGROUND, *_COLOURS)]
+_KINDS = {"meg": "Scalp", "ref": "Refs"}
+_LEAST_TEXT = 10  # pixels
 _ALIGN = Qt.AlignmentFlag
 
 
@@ -29,7 +32,8 @@ class Canvas(QWidget):
         self.setMinimumSize(300, 160)
         self.envelope: Envelope | None = None
         self.channels: Sequence[ChannelInfo] = ()
-        self.tesla_per_lane = 1e-11
+        self.tesla_per_lane = dict.fromkeys(_KINDS, SCALES[6])
+        self.overlaid = False  # as a butterfly: the channels of each kind share a lane
         self.saturated: set[str] = set()
         self.bad: set[str] = set()
         self.chosen: str | None = None
@@ -48,12 +52,20 @@ class Canvas(QWidget):
     def _area(self) -> QRectF:
         return QRectF(self._left, _TOP, self.columns, self.height() - _TOP - _BOTTOM)
 
+    @property
+    def _kinds(self) -> list[str]:
+        return [kind for kind in _KINDS if any(c.kind == kind for c in self.channels)]
+
+    @property
+    def _lane(self) -> float:
+        return self._area.height() / len(self._kinds if self.overlaid else self.channels)
+
     def wheelEvent(self, event: QWheelEvent) -> None:
         self.scrolled.emit(-round(event.angleDelta().y() / 40))
 
     def mousePressEvent(self, event: QMouseEvent) -> None:
         lane = (event.position().y() - _TOP) / self._area.height() * len(self.channels)
-        if 0 <= lane < len(self.channels):
+        if 0 <= lane < len(self.channels) and not self.overlaid:
             self.clicked.emit(self.channels[int(lane)].name)
 
     def paintEvent(self, _: QPaintEvent) -> None:
@@ -62,6 +74,7 @@ class Canvas(QWidget):
             if self.envelope and self.channels:
                 self._paint_traces(painter, self.envelope)
                 self._paint_axis(painter, self.envelope)
+                self._paint_scales(painter)
                 self._paint_events(painter, self.envelope)
                 self._paint_names(painter)
             if self.notice:
@@ -78,12 +91,17 @@ class Canvas(QWidget):
         for channel, middle in zip(self.channels, middles, strict=True):
             sensor, name = channel.unit == "T", channel.name
             zeros.append(middle if sensor else 2.5 if channel.kind == "trigger" else 0.0)
-            spans.append(self.tesla_per_lane if sensor else 2.2 * (channel.limit or 3.5))
+            spans.append(
+                self.tesla_per_lane[channel.kind] if sensor else 2.2 * (channel.limit or 3.5)
+            )
             plain = int(channel.kind != "meg")
             colours.append(2 if name in self.saturated else 3 if name == self.chosen else plain)
         zero, span = (np.array(values, np.float32)[:, None] for values in (zeros, spans))
         low, high = (envelope.low - zero) / span, (envelope.high - zero) / span
-        pixels = rasterise(low, high, np.array(colours), int(self._area.height()))
+        lanes = (
+            np.array([self._kinds.index(c.kind) for c in self.channels]) if self.overlaid else None
+        )
+        pixels = rasterise(low, high, np.array(colours), int(self._area.height()), lanes)
         height, width = pixels.shape
         image = QImage(pixels.data, width, height, width, QImage.Format.Format_Indexed8)
         image.setColorTable(_PALETTE)
@@ -95,22 +113,28 @@ class Canvas(QWidget):
 
     def _paint_axis(self, painter: QPainter, envelope: Envelope) -> None:
         area, seconds, sfreq = self._area, envelope.view.seconds, envelope.history.sfreq
-        now = envelope.column * envelope.samples_per_column / sfreq
+        offset = envelope.history.time_offset
+        now = envelope.column * envelope.samples_per_column / sfreq + offset
         step = next((s for s in (0.1, 0.2, 0.5, 1, 2, 5) if s / seconds * area.width() > 70), 10)
         painter.setPen(QColor(theme.FAINT))
         for tick in range(max(int(np.ceil((now - seconds) / step)), 0), int(now / step) + 1):
-            x = self._x(envelope, tick * step * sfreq)
+            x = self._x(envelope, (tick * step - offset) * sfreq)
             painter.drawLine(QPointF(x, area.bottom()), QPointF(x, area.bottom() + 3))
             box = QRectF(x - 40, area.bottom() + 2, 80, _BOTTOM - 2)
             painter.drawText(box, _ALIGN.AlignCenter, f"{tick * step:.{int(step < 1)}f} s")
-        # A bar of a few lanes where one would be too short to see.
-        lane = area.height() / len(self.channels)
-        lanes = next((n for n in (1, 2, 5, 10) if n * lane >= 14), 20)
-        x, top = area.right() + 8, area.center().y() - lanes * lane / 2
-        painter.fillRect(QRectF(x, top, 3, lanes * lane), QColor(theme.TEXT))
-        painter.setPen(QColor(theme.TEXT))
-        box = QRectF(x + 7, area.center().y() - 10, _RIGHT - 15, 20)
-        painter.drawText(box, _ALIGN.AlignVCenter, theme.field_text(lanes * self.tesla_per_lane))
+
+    def _paint_scales(self, painter: QPainter) -> None:
+        # A bar of a few lanes where one would be too short to see, or of part of a tall one.
+        area, lane, kinds = self._area, self._lane, self._kinds
+        lanes = 0.2 if self.overlaid else next((n for n in (1, 2, 5, 10) if n * lane >= 14), 20)
+        for index, kind in enumerate(kinds):
+            x, y = area.right() + 8, area.top() + (index + 0.5) * area.height() / len(kinds)
+            colour = QColor(theme.TEXT if kind == "meg" else theme.ACCENT)
+            painter.fillRect(QRectF(x, y - lanes * lane / 2, 3, lanes * lane), colour)
+            painter.setPen(colour)
+            size = theme.field_text(lanes * self.tesla_per_lane[kind])
+            box = QRectF(x + 7, y - 20, _RIGHT - 15, 40)
+            painter.drawText(box, _ALIGN.AlignVCenter, f"{size}\n{_KINDS[kind]}")
 
     def _paint_events(self, painter: QPainter, envelope: Envelope) -> None:
         area, free_from = self._area, {"trigger": 0.0, "mark": 0.0}
@@ -134,8 +158,7 @@ class Canvas(QWidget):
                     )
                 )
                 painter.drawLine(QPointF(x, area.top()), QPointF(x, area.bottom()))
-                words = event.text if isinstance(event, Mark) else event.kind
-                words = event.channel if isinstance(event, Trigger) else words
+                words = event.text if isinstance(event, Mark) else event.channel
                 words = painter.fontMetrics().elidedText(
                     " ".join(words.split()), Qt.TextElideMode.ElideRight, 200
                 )
@@ -147,11 +170,15 @@ class Canvas(QWidget):
                     free_from[row] = box.right()
 
     def _paint_names(self, painter: QPainter) -> None:
-        lane, font = self._area.height() / len(self.channels), painter.font()
-        font.setPixelSize(int(np.clip(lane, 9, 12)))
-        every = int(np.ceil(9 / lane))
-        for index, channel in list(enumerate(self.channels))[::every]:
-            name = channel.name
+        lane, font = self._lane, painter.font()
+        font.setPixelSize(int(np.clip(lane, _LEAST_TEXT, 12)))
+        names = (
+            [_KINDS[k] for k in self._kinds] if self.overlaid else [c.name for c in self.channels]
+        )
+        # Where not every name fits, the chosen one is among those that do.
+        every = int(np.ceil(_LEAST_TEXT / lane))
+        first = names.index(self.chosen) % every if self.chosen in names else 0
+        for index, name in list(enumerate(names))[first::every]:
             font.setStrikeOut(name in self.bad)
             painter.setFont(font)
             colour = (

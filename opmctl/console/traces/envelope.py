@@ -5,9 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from opmctl.aliases import Array
-from opmctl.console.history import History
+from opmctl.console.history import History, Samples
+from opmctl.signal.live_cleaning import LiveCleaning
 
 _CHUNK = 400_000  # values filtered at a time, to bound the memory
+_SETTLE_S = 4.0
+
+
+def lead_in_s(window_s: float) -> float:
+    """The window, and before it the time in which the filters settle."""
+    return window_s + _SETTLE_S
 
 
 @dataclass(frozen=True)
@@ -25,7 +32,7 @@ class Filters:
 
         parts = []
         if 0 < self.high_pass < sfreq / 2:
-            parts.append(signal.butter(2, self.high_pass, "highpass", fs=sfreq, output="sos"))
+            parts.append(signal.butter(4, self.high_pass, "highpass", fs=sfreq, output="sos"))
         if 0 < self.low_pass < sfreq / 2:
             parts.append(signal.butter(4, self.low_pass, "lowpass", fs=sfreq, output="sos"))
         notches = [hertz for hertz in self.notch * np.arange(1, 6) if 0 < hertz < sfreq / 2]
@@ -40,6 +47,8 @@ class View:
     filters: Filters
     seconds: float
     columns: int
+    cleaned_without: frozenset[str] | None = None  # the bad channels; None if it is not cleaned
+    seeks: int = 0
 
 
 class Envelope:
@@ -48,8 +57,8 @@ class Envelope:
     Keeping both extremes means that a spike of one sample is never decimated away.
     """
 
-    def __init__(self, history: History, view: View) -> None:
-        self.history, self.view = history, view
+    def __init__(self, history: History, view: View, cleaning: LiveCleaning | None = None) -> None:
+        self.history, self.view, self._cleaning = history, view, cleaning
         self.samples_per_column = view.seconds * history.sfreq / view.columns
         self.low = np.full((len(view.rows), view.columns), np.nan, np.float32)
         self.high = self.low.copy()
@@ -63,16 +72,27 @@ class Envelope:
         size, columns = self.samples_per_column, self.view.columns
         last = int(self.history.end / size)
         # Start a little before the window, so that the filters have settled when it begins.
-        first = max(int(np.ceil(self.history.start / size)), last - int(1.2 * columns))
+        first = max(
+            int(np.ceil(self.history.start / size)),
+            last - int(lead_in_s(self.view.seconds) * self.history.sfreq / size),
+        )
         if first > self.column:
             self.low[:] = self.high[:] = np.nan
             self.column, self._state = first, None
         if last <= self.column or not self.view.rows:
             return False
-        step = int(np.clip(_CHUNK / len(self.view.rows) / size, 1, columns))
+        rows = len(self._cleaning.layout.channels if self._cleaning else self.view.rows)
+        step = int(np.clip(_CHUNK / rows / size, 1, columns))
         while self.column < last:
             self._add(min(self.column + step, last))
         return True
+
+    def _read(self, start: int, stop: int) -> Samples:
+        cleaning, bad = self._cleaning, self.view.cleaned_without
+        if cleaning is None or bad is None:
+            return self.history.read(self.view.rows, start, stop)
+        wired = self.history.read(range(len(cleaning.wired.channels)), start, stop)
+        return cleaning.clean(wired, bad)[list(self.view.rows)].astype(np.float32)
 
     def _add(self, end: int) -> None:
         edges = (np.arange(self.column, end + 1) * self.samples_per_column).astype(int)
@@ -80,7 +100,7 @@ class Envelope:
         if edges[-1] == edges[0]:  # more columns than samples
             lows = highs = np.repeat(self.high[:, -1:], n, axis=1)
         else:
-            data = self.history.read(self.view.rows, edges[0], edges[-1])
+            data = self._read(edges[0], edges[-1])
             if self._sections is not None:
                 from scipy import signal
 

@@ -1,7 +1,8 @@
 """The traces and their settings. All of these change the display alone."""
 
-from collections.abc import Iterable
+from collections.abc import Callable
 
+import numpy as np
 from PySide6.QtCore import Qt, Signal
 from PySide6.QtGui import QKeySequence, QShortcut
 from PySide6.QtWidgets import (
@@ -19,10 +20,14 @@ from opmctl.console.history import History
 from opmctl.console.link import Run
 from opmctl.console.traces.canvas import Canvas
 from opmctl.console.traces.envelope import Envelope, Filters, View
+from opmctl.console.traces.groups import Groups
 from opmctl.console.traces.picker import Picker
+from opmctl.console.traces.scales import SCALES, fitted
 from opmctl.messages.info import ChannelInfo
+from opmctl.signal.live_cleaning import LiveCleaning
 
-_SCALES = [step * 10.0**power for power in range(-13, -8) for step in (1, 2, 5)]
+_AUTO = 0.0
+_FRAMES_PER_FIT = 20
 
 
 class Traces(QWidget):
@@ -37,28 +42,39 @@ class Traces(QWidget):
         self._hidden: set[str] = set()
         self._rows: list[int] = []
         self._drawn: object = None
+        self._channels: list[ChannelInfo] = []  # with those that cleaning adds
+        self._cleaning: LiveCleaning | None = None
+        self._frames = 0
+        self.can_filter: Callable[[], bool] = lambda: True  # False while SciPy is being loaded
 
-        self.rows = _choice(
+        self.rows = theme.choice(
             "rows", "Channels on a page", ((f"{n} rows", n) for n in (8, 16, 32, 64, 96, 128)), 32
         )
-        self.seconds = _choice(
+        self.seconds = theme.choice(
             "seconds", "Time window ([ and ])", ((f"{s} s", s) for s in (1, 2, 5, 10, 20, 30)), 10
         )
-        self.scale = _choice(
-            "scale",
-            "Field per row (+ and -)",
-            ((theme.field_text(s), s) for s in _SCALES),
-            _SCALES[9],
+        self.scale, self.reference_scale = (
+            theme.choice(
+                name,
+                tip,
+                [(f"{kind} auto", _AUTO), *((theme.field_text(s), s) for s in SCALES)],
+                _AUTO,
+            )
+            for name, kind, tip in (
+                ("scale", "Scalp", "Field per row of the scalp channels (+ and -)"),
+                ("reference_scale", "Refs", "Field per row of the references"),
+            )
         )
-        self.high_pass = _choice(
-            "high_pass", "High-pass, for display only", _corners("HP", 0.1, 1, 5, 13), 0
+        self.high_pass = theme.choice(
+            "high_pass", "High-pass, for display only", _corners("HP", 0.1, 1, 2, 5, 13), 2
         )
-        self.low_pass = _choice(
-            "low_pass", "Low-pass, for display only", _corners("LP", 30, 40, 80, 130), 0
+        self.low_pass = theme.choice(
+            "low_pass", "Low-pass, for display only", _corners("LP", 30, 40, 80, 130), 40
         )
         self.notch = theme.configured(
             QCheckBox("Notch"),
             objectName="notch",
+            checked=True,
             toolTip="Mains and its harmonics, for display only",
         )
         self.pause = theme.configured(
@@ -67,32 +83,35 @@ class Traces(QWidget):
             checkable=True,
             toolTip="The display only (Ctrl+P)",
         )
-        self.cleaned = theme.configured(QCheckBox("Cleaned"), objectName="cleaned")
+        self.cleaned = theme.configured(QCheckBox("Cleaned"), objectName="cleaned", checked=True)
+        self.butterfly = theme.configured(
+            QCheckBox("Butterfly"), objectName="butterfly", toolTip="All good sensors, overlaid"
+        )
         pick = theme.configured(QPushButton("Channels…"), objectName="pick")
-        self.toolbar = QHBoxLayout()
-        for widget in (
-            pick,
-            self.rows,
-            self.seconds,
-            self.scale,
-            self.high_pass,
-            self.low_pass,
-            self.notch,
-            self.cleaned,
-        ):
-            self.toolbar.addWidget(widget)
-        self.toolbar.addStretch()
-        self.toolbar.addWidget(self.pause)
+        self.groups = Groups()
+        toolbars = QHBoxLayout(), QHBoxLayout()
+        for widget in (self.groups, pick, self.rows, self.butterfly):
+            toolbars[0].addWidget(widget)
+        toolbars[0].addStretch()
+        toolbars[0].addWidget(self.pause)
+        scales, filters = (self.scale, self.reference_scale), (self.high_pass, self.low_pass)
+        for widget in (self.seconds, *scales, *filters, self.notch, self.cleaned):
+            toolbars[1].addWidget(widget)
+        toolbars[1].addStretch()
         body = QHBoxLayout()
         body.setSpacing(0)
         body.addWidget(self.canvas)
         body.addWidget(self.scroll_bar)
-        layout = QVBoxLayout(self)
+        self._column = layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
-        layout.addLayout(self.toolbar)
+        layout.setSpacing(3)
+        for toolbar in toolbars:
+            layout.addLayout(toolbar)
         layout.addLayout(body, 1)
 
         pick.clicked.connect(self._pick)
+        self.groups.changed.connect(self._list_rows)
+        self.cleaned.toggled.connect(lambda _: self._list_rows())
         self.pause.toggled.connect(self._freeze)
         self.canvas.clicked.connect(self.chosen)
         self.canvas.scrolled.connect(
@@ -103,16 +122,20 @@ class Traces(QWidget):
             "Ctrl+P": self.pause.toggle,
             "PgUp": lambda: self.scroll_bar.triggerAction(page.SliderPageStepSub),
             "PgDown": lambda: self.scroll_bar.triggerAction(page.SliderPageStepAdd),
-            "+": lambda: _nudge(self.scale, -1),
-            "=": lambda: _nudge(self.scale, -1),
-            "-": lambda: _nudge(self.scale, 1),
+            "+": lambda: self._rescale(-1),
+            "=": lambda: self._rescale(-1),
+            "-": lambda: self._rescale(1),
             "[": lambda: _nudge(self.seconds, -1),
             "]": lambda: _nudge(self.seconds, 1),
         }.items():
             QShortcut(QKeySequence(key), self, slot)
 
+    def add_footer(self, widget: QWidget) -> None:
+        self._column.addWidget(widget)
+
     def set_run(self, run: Run) -> None:
-        self._run = run
+        self._run, self._cleaning = run, LiveCleaning(run.info.layout, run.info.cleaning)
+        self._channels = [ChannelInfo.of(channel) for channel in self._cleaning.layout.channels]
         self.pause.setChecked(False)
         steps = ", ".join(run.info.cleaning.steps)
         self.cleaned.setEnabled(bool(steps))
@@ -120,12 +143,15 @@ class Traces(QWidget):
             f"For display only: {steps}" if steps else "Too few channels are placed."
         )
         self.canvas.make_room_for([channel.name for channel in self._channels])
+        self.groups.offer(self._channels)
         self._list_rows()
 
     def reveal(self, name: str) -> None:
         """Bring a channel into view, and highlight it."""
         self.canvas.chosen = name
         self._hidden.discard(name)
+        if not all(self.groups.admits(c) for c in self._channels if c.name == name):
+            self.groups.show_all()
         self._list_rows()
         names = [self._channels[row].name for row in self._rows]
         at = names.index(name) - self.scroll_bar.value() if name in names else 0
@@ -139,48 +165,78 @@ class Traces(QWidget):
         fresh = False
         if run:
             history = self._frozen or run.history
-            view = self._view(run, history)
-            if not canvas.envelope or (canvas.envelope.history, canvas.envelope.view) != (
-                history,
-                view,
-            ):
-                canvas.envelope = Envelope(history, view)
+            view, envelope = self._view(run, history), canvas.envelope
+            if not envelope or (envelope.history, envelope.view) != (history, view):
+                cleaning = None if view.cleaned_without is None else self._cleaning
+                canvas.envelope = envelope = Envelope(history, view, cleaning)
                 canvas.channels = [self._channels[row] for row in view.rows]
-            fresh = canvas.envelope.update()
-            canvas.tesla_per_lane = self.scale.currentData()
+                canvas.overlaid, self._frames = self.butterfly.isChecked(), 0
+            fresh = envelope.update()
+            self._choose_scales(envelope, set(run.status.bad))
             canvas.bad = set(run.status.bad)
             if not self._frozen:
                 canvas.saturated = set(run.status.saturated)
-        looks = canvas.notice, canvas.envelope, canvas.tesla_per_lane, canvas.bad, canvas.chosen
+        scales = dict(canvas.tesla_per_lane)
+        looks = canvas.notice, canvas.envelope, scales, canvas.bad, canvas.chosen
         if fresh or looks != self._drawn:
             self._drawn = looks
             canvas.update()
 
-    @property
-    def _channels(self) -> list[ChannelInfo]:
-        return self._run.info.channels if self._run else []
+    def _choose_scales(self, envelope: Envelope, bad: set[str]) -> None:
+        canvas, due = self.canvas, self._frames % _FRAMES_PER_FIT == 0
+        self._frames += 1
+        for kind, box in (("meg", self.scale), ("ref", self.reference_scale)):
+            if box.currentData() != _AUTO:
+                canvas.tesla_per_lane[kind] = box.currentData()
+            elif due and not self._frozen:  # so that two views of one artefact can be compared
+                rows = np.array([c.kind == kind and c.name not in bad for c in canvas.channels])
+                now = canvas.tesla_per_lane[kind]
+                canvas.tesla_per_lane[kind] = fitted(envelope, rows, now, canvas.overlaid)
+
+    def _rescale(self, by: int) -> None:
+        """From wherever the automatic scale has got to."""
+        at = SCALES.index(self.canvas.tesla_per_lane["meg"]) + by
+        self.scale.setCurrentIndex(1 + min(max(at, 0), len(SCALES) - 1))
+        self.canvas.tesla_per_lane["meg"] = self.scale.currentData()
 
     def _view(self, run: Run, history: History) -> View:
-        per_page = self.rows.currentData()
+        rows, bad = self._rows, frozenset(run.status.bad)
+        if self.butterfly.isChecked():
+            sensors = (row for row in rows if self._channels[row].unit == "T")
+            rows = [row for row in sensors if self._channels[row].name not in bad]
+        per_page = max(len(rows), 1) if self.butterfly.isChecked() else self.rows.currentData()
+        self.rows.setEnabled(not self.butterfly.isChecked())
         self.scroll_bar.setPageStep(per_page)
-        self.scroll_bar.setMaximum(max(len(self._rows) - per_page, 0))
-        rows = tuple(self._rows[self.scroll_bar.value() :][:per_page])
+        self.scroll_bar.setMaximum(max(len(rows) - per_page, 0))
+        rows = rows[self.scroll_bar.value() :][:per_page]
         while (
             self.seconds.currentIndex()
             and self.seconds.currentData() * history.sfreq > history.capacity
         ):
             _nudge(self.seconds, -1)  # longer than so many channels leave room for
         notch = run.info.mains_Hz if self.notch.isChecked() else 0.0
+        filters = Filters(self.high_pass.currentData(), self.low_pass.currentData(), notch)
         return View(
-            rows,
+            tuple(rows),
             tuple(self._channels[row].unit == "T" for row in rows),
-            Filters(self.high_pass.currentData(), self.low_pass.currentData(), notch),
+            filters if self.can_filter() else Filters(),
             self.seconds.currentData(),
             self.canvas.columns,
+            bad if self._is_cleaned else None,
+            history.seeks,
         )
 
+    @property
+    def _is_cleaned(self) -> bool:
+        return self.cleaned.isChecked() and bool(self._run and self._run.info.cleaning.steps)
+
     def _list_rows(self) -> None:
-        self._rows = [row for row, c in enumerate(self._channels) if c.name not in self._hidden]
+        wired = len(self._run.info.channels) if self._run else 0
+        self._rows = [
+            row
+            for row, c in enumerate(self._channels if self._is_cleaned else self._channels[:wired])
+            if c.name not in self._hidden and self.groups.admits(c)
+        ]
         self.scroll_bar.setMaximum(max(len(self._rows) - self.rows.currentData(), 0))
 
     def _freeze(self, paused: bool) -> None:
@@ -196,14 +252,6 @@ class Traces(QWidget):
 
         picker.accepted.connect(take)
         picker.open()
-
-
-def _choice(name: str, tip: str, options: Iterable[tuple[str, float]], first: float) -> QComboBox:
-    box = theme.configured(QComboBox(), objectName=name, toolTip=tip)
-    for text, value in options:
-        box.addItem(text, value)
-    box.setCurrentIndex(box.findData(first))
-    return box
 
 
 def _corners(name: str, *hertz: float) -> list[tuple[str, float]]:
