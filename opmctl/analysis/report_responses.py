@@ -23,7 +23,7 @@ def headline_of(responses: dict[str, Response]) -> list[str]:
     if found or not responses:
         return found
     if all(response.evoked.kept < LEAST_TRIALS for response in responses.values()):
-        return ["Too few trials were kept to tell a response from noise."]
+        return ["There are too few good trials to tell a response from noise."]
     return ["No response stands out from noise."]
 
 

@@ -48,6 +48,10 @@ class Actions:
         self._actions[name] = _Action(button, command, key, doubts)
         return button
 
+    @property
+    def recording(self) -> bool:
+        return bool(self._link.run and self._link.run.status.recording)
+
     def reason(self, name: str) -> str | None:
         run = self._link.run
         if not (run and self._link.connected):
@@ -68,8 +72,8 @@ class Actions:
             return self.say(f"{action.button.text()}: {reason}")
         if (command := action.command()) is None:
             return
-        run, doubts = self._link.run, action.doubts()
-        if name in rules.SPOILS and run and run.status.recording:
+        doubts = action.doubts()
+        if name in rules.SPOILS and self.recording:
             doubts = [f"A recording is running. {rules.SPOILS[name]}"]
         if not doubts:
             return self._link.send(command)

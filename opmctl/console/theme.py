@@ -21,6 +21,7 @@ WARN = "#ffc247"
 BAD = "#ff5c5c"
 ACCENT = "#6cb6ff"
 MARK = "#d79bff"
+CHECKED = "QAbstractButton:checked { background: #2f6fb0; border: none; padding: 4px }"
 SERIES = (ACCENT, WARN, GOOD, MARK, "#ff8f6b", "#5ee0e0", "#ff8fc7", "#c9d36a")
 
 
@@ -38,6 +39,8 @@ def apply(app: QApplication) -> None:
             palette.setColor(each, QColor(colour))
     for each in (role.WindowText, role.Text, role.ButtonText):
         palette.setColor(QPalette.ColorGroup.Disabled, each, QColor("#6b7280"))
+    palette.setColor(QPalette.ColorGroup.Disabled, role.Text, QColor(FAINT))
+    palette.setColor(QPalette.ColorGroup.Disabled, role.PlaceholderText, QColor(LINE))
     app.setPalette(palette)
     pg.setConfigOptions(background=BACKGROUND, foreground=FAINT)
 
@@ -94,6 +97,8 @@ def fade(panel: QWidget, stale: bool) -> None:
     """What is no longer live must not look as if it were."""
     if stale != (panel.graphicsEffect() is not None):
         panel.setGraphicsEffect(QGraphicsOpacityEffect(panel, opacity=0.25) if stale else None)  # type: ignore[arg-type]
+        for plot in panel.findChildren(pg.PlotWidget):  # which paint past their parent's effect
+            plot.getPlotItem().setOpacity(0.25 if stale else 1)
 
 
 def still_plot() -> pg.PlotWidget:

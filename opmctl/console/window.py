@@ -125,7 +125,7 @@ class Window(QMainWindow):
         self.commands.refresh()
         self.scan.refresh(run if connected else None)
         self.prompt.refresh(run.status.prompt if run and connected else None)
-        for panel in (self.field, self.sensors, self.spectrum, self.averages):
+        for panel in (self.field, self.sensors, self.spectrum, self.averages, self.runs):
             theme.fade(panel, not (connected and flowing))
         self.transport.setEnabled(connected)
         if not (run and noise and connected):
@@ -169,7 +169,10 @@ class Window(QMainWindow):
         self.counters.colour = theme.BAD if status.lost_samples else theme.TEXT
         counts = status.trigger_counts
         shown = [f"{line}: {n}" for line, n in counts.items() if n or len(counts) <= 4]
-        self.triggers.setText(f"Triggers   {'   '.join(shown) or 'none yet'}" if counts else "")
+        since = " since Record" if status.last_recording else ""
+        self.triggers.setText(
+            f"Triggers{since}   {'   '.join(shown) or 'none yet'}" if counts else ""
+        )
 
     def _lay_out(self) -> None:
         self.tabs = QTabWidget()

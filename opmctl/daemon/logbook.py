@@ -53,7 +53,7 @@ def _warning(event: AnyEvent) -> str | None:
         case events.Resumed():
             return "Carrying on with the coil currents that the last run left."
         case events.CutOff(path):
-            return f"The run {Path(path).name} was cut off. What it recorded until then is whole."
+            return f"The run {Path(path).name} was cut off. What it recorded until then is kept."
         case events.Gap():
             return f"Lost {event.n_samples} samples."
     return None
@@ -70,6 +70,8 @@ def _news(event: AnyEvent, brief: bool) -> str | None:
             return f"Moved the field by {event.size_nT:.2f} nT"
         case events.Bad(channels, bad):
             return f"Marked {'bad' if bad else 'good'}: {some_of(channels, 5)}"
+        case events.Seek(position_s):
+            return f"Playing from {position_s:.1f} s"
         case events.MapApplied():
             return "Applied a field map"
         case events.Mark(text):

@@ -86,10 +86,14 @@ def test_paging_picking_pausing_shortcuts_and_the_remembered_layout(open_console
         operator = open_console()
         window, traces = operator.window, operator.window.traces
 
+        traces.rows.setCurrentText("32 rows")
+
         def shown():
             return [channel.name for channel in traces.canvas.channels]
 
-        operator.until(lambda: shown()[:1] == ["S01-Z"] and traces.canvas.envelope.column > 20)
+        operator.until(
+            lambda: shown()[::31] == ["S01-Z", "S32-Z"] and traces.canvas.envelope.column > 20
+        )
         with qtbot.waitActive(window):
             window.activateWindow()
         qtbot.keyClick(window, Qt.Key.Key_PageDown)
@@ -149,6 +153,8 @@ def test_it_reviews_a_run(open_console, qtbot, port, tmp_path):
 
         operator.sees("field", "REPLAY")
         assert "This is a replay" in operator.button("null").toolTip()
+        operator.click("preset1")
+        assert "not saved" in operator.window.statusBar().currentMessage()
         operator.click("play")
         operator.until(lambda: operator.status["playback"]["paused"])
         along = QPoint(round(0.7 * slider.width()), slider.height() // 2)
@@ -222,6 +228,7 @@ def test_cleaned_can_be_toggled_on_a_paused_picture(open_console, port):
     with serving(simulated_loop("cap2")[0], port):
         operator = open_console()
         canvas = operator.window.traces.canvas
+        operator.window.traces.rows.setCurrentText("32 rows")
         operator.until(lambda: canvas.envelope and canvas.envelope.column > 20)
         operator.click("pause")
         operator.until(lambda: canvas.notice == "PAUSED")

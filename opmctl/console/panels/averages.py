@@ -74,7 +74,8 @@ class Averages(QWidget):
         reset.clicked.connect(averager.reset)
         self.evoked, self.power = Course(Evoked.window, FEMTO), Course(BandPower.window, 1.0)
         self.evoked.title.setText("Evoked, {}-{} Hz: fT against s".format(*EVOKED_BAND))
-        self.about, head = theme.ElidedLabel(theme.FAINT), theme.still_plot()
+        self.about = theme.ElidedLabel(theme.FAINT)
+        self._head = head = theme.still_plot()
         head.setAspectLocked()
         for edge in ("left", "bottom"):
             head.hideAxis(edge)
@@ -131,6 +132,9 @@ class Averages(QWidget):
         self._sensors.setData(*topography.places.T)
         if (image := topography.image(result.values[:, result.at], field)) is None:
             return self.about.setText("Too few positions")
+        # A small patch of sensors fills the view.
+        low, high = topography.places.min(axis=0) - 0.2, topography.places.max(axis=0) + 0.2
+        self._head.setRange(QRectF(*low, *(high - low)), padding=0)
         most, reach = float(np.nanmax(np.abs(image))) or 1.0, topography.reach
         area = QRectF(-reach, -reach, 2 * reach, 2 * reach)
         self.image.setImage(image / most, levels=(-1, 1), rect=area)

@@ -134,7 +134,7 @@ class Field(QWidget):
         status, state = run.status, run.status.state
         busy = state not in RESTING
         self.stage.setValue(round(100 * status.progress) if busy else 0)
-        self.stage.setFormat(state.words + (": %p%" if busy else ""))
+        self.stage.setFormat("Replay" if status.playback else state.words + ": %p%" * busy)
         self.noise.setText(status.noise_warning or "")
         self.noise.setVisible(bool(status.noise_warning))
         self.table.tell(run.info, status)

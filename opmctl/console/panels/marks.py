@@ -15,7 +15,7 @@ _PRESETS = "Eyes open", "Eyes closed", "Moved", "Spoke"
 class Marks(QWidget):
     def __init__(self, actions: Actions, settings: QSettings) -> None:
         super().__init__()
-        self._settings = settings
+        self._settings, self._actions = settings, actions
         self.note = theme.configured(
             QLineEdit(), objectName="note", placeholderText="What happened", maxLength=4000
         )
@@ -42,10 +42,14 @@ class Marks(QWidget):
         text = self.note.text().strip() or "mark"
         self.note.clear()
         self.note.clearFocus()  # so that the keys for the traces work again
-        return lambda client: client.mark(text)
+        return self._mark(text)
 
     def _preset(self, index: int) -> Command:
-        text = self._texts[index]
+        return self._mark(self._texts[index])
+
+    def _mark(self, text: str) -> Command:
+        if not self._actions.recording:
+            self._actions.say("Nothing is being recorded, so that mark is not saved.")
         return lambda client: client.mark(text)
 
     def _name(self, index: int, text: str) -> None:

@@ -23,7 +23,7 @@ from opmctl.console.job import Job
 from opmctl.console.link import Run
 from opmctl.messages.status import RunInfo
 
-_COLUMNS = "Began", "Participant", "Session", "Task", "Run", "Length", "Verdict"
+_COLUMNS = "Began", "Participant", "Session", "Task", "Run", "Length", "Verdict", "Response"
 _VERDICTS = {
     "good": ("✓ Good", theme.GOOD),
     "check": ("! Check", theme.WARN),
@@ -37,6 +37,7 @@ class Judged:
     colour: str = theme.FAINT
     details: str = ""
     report: str | None = None
+    response: str = ""
 
 
 class Runs(QWidget):
@@ -107,8 +108,8 @@ class Runs(QWidget):
         self._runs = runs
         for run in runs:
             judged = self._judged.get(run.path, Judged("Recording" if run.writing else "Not yet"))
-            item = QTreeWidgetItem(self.table, [*_cells(run), judged.word])
-            item.setForeground(len(_COLUMNS) - 1, QColor(judged.colour))
+            item = QTreeWidgetItem(self.table, [*_cells(run), judged.word, judged.response])
+            item.setForeground(_COLUMNS.index("Verdict"), QColor(judged.colour))
             if run.path == (chosen or runs[0]).path:
                 self.table.setCurrentItem(item)
         for column in range(len(_COLUMNS) - 1):
@@ -130,7 +131,9 @@ class Runs(QWidget):
                 return
             found = json.loads(output)
             details = " ".join([*found["reasons"], *found["responses"]])
-            self._judged[path] = Judged(*_VERDICTS[found["verdict"]], details, found["path"])
+            self._judged[path] = Judged(
+                *_VERDICTS[found["verdict"]], details, found["path"], " ".join(found["responses"])
+            )
 
         if Path(path).is_dir():
             self._reporting.run(["report", path, "--reuse", "--json"], done)

@@ -50,7 +50,7 @@ class Scan(QWidget):
             ],
         )
         self._step("4  Marks", [self.marks])
-        self._hints.pop()[0].setText("Right-click a preset to change it")
+        self.marks_hint = self._hints.pop()[0]
         self.map_button = theme.configured(QPushButton("Field map…"), objectName="open_map")
         self._layout.addStretch()
         self._layout.addWidget(self.map_button)
@@ -60,6 +60,10 @@ class Scan(QWidget):
         self._run = run
         if run:
             self.form.refresh(run)
+        saved = bool(run and run.status.recording)
+        self.marks_hint.setText(
+            "Right-click a preset to change it" if saved else "Saved only while recording"
+        )
         for hint, names in self._hints:
             reasons = [self._actions.reason(name) for name in names]
             hint.setText(rules.first_sentence(reasons[0] or "") if all(reasons) else "")

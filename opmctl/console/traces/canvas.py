@@ -49,6 +49,11 @@ class Canvas(QWidget):
         return max(self.width() - self._left - _RIGHT, 1)
 
     @property
+    def named_rows(self) -> int:
+        """How many fit with every name legible."""
+        return min(int(self._area.height() // (_LEAST_TEXT + 2)), 32)
+
+    @property
     def _area(self) -> QRectF:
         return QRectF(self._left, _TOP, self.columns, self.height() - _TOP - _BOTTOM)
 
@@ -137,7 +142,7 @@ class Canvas(QWidget):
             painter.drawText(box, _ALIGN.AlignVCenter, f"{size}\n{_KINDS[kind]}")
 
     def _paint_events(self, painter: QPainter, envelope: Envelope) -> None:
-        area, free_from = self._area, {"trigger": 0.0, "mark": 0.0}
+        area, free_from = self._area, [0.0] * 4  # a row of triggers, then three of marks
         first = (envelope.column - envelope.view.columns) * envelope.samples_per_column
         for event in envelope.history.events(int(first))[-300:]:
             x = self._x(envelope, event.sample)
@@ -162,12 +167,13 @@ class Canvas(QWidget):
                 words = painter.fontMetrics().elidedText(
                     " ".join(words.split()), Qt.TextElideMode.ElideRight, 200
                 )
-                if x > free_from[row]:
+                lines = [0] if row == "trigger" else [1, 2, 3]
+                if (line := next((n for n in lines if x > free_from[n]), None)) is not None:
                     width = painter.fontMetrics().horizontalAdvance(words) + 6
-                    box = QRectF(x + 1, 0 if row == "trigger" else _TOP, width, _TOP)
+                    box = QRectF(x + 1, line * _TOP, width, _TOP)
                     painter.fillRect(box, QColor(theme.BACKGROUND))
                     painter.drawText(box, _ALIGN.AlignCenter, words)
-                    free_from[row] = box.right()
+                    free_from[line] = box.right()
 
     def _paint_names(self, painter: QPainter) -> None:
         lane, font = self._lane, painter.font()

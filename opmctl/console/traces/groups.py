@@ -32,6 +32,7 @@ class Groups(QWidget):
 
     def __init__(self) -> None:
         super().__init__()
+        self.setStyleSheet(theme.CHECKED)
         layout = QHBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(0)

@@ -48,7 +48,10 @@ class Traces(QWidget):
         self.can_filter: Callable[[], bool] = lambda: True  # False while SciPy is being loaded
 
         self.rows = theme.choice(
-            "rows", "Channels on a page", ((f"{n} rows", n) for n in (8, 16, 32, 64, 96, 128)), 32
+            "rows",
+            "Channels on a page",
+            [("Rows to fit", 0), *((f"{n} rows", n) for n in (8, 16, 32, 64, 96, 128))],
+            0,
         )
         self.seconds = theme.choice(
             "seconds", "Time window ([ and ])", ((f"{s} s", s) for s in (1, 2, 5, 10, 20, 30)), 10
@@ -81,6 +84,7 @@ class Traces(QWidget):
             QPushButton("Pause"),
             objectName="pause",
             checkable=True,
+            styleSheet=theme.CHECKED,
             toolTip="The display only (Ctrl+P)",
         )
         self.cleaned = theme.configured(QCheckBox("Cleaned"), objectName="cleaned", checked=True)
@@ -155,8 +159,8 @@ class Traces(QWidget):
         self._list_rows()
         names = [self._channels[row].name for row in self._rows]
         at = names.index(name) - self.scroll_bar.value() if name in names else 0
-        if not 0 <= at < self.rows.currentData():
-            self.scroll_bar.setValue(names.index(name) - self.rows.currentData() // 2)
+        if not 0 <= at < self._per_page:
+            self.scroll_bar.setValue(names.index(name) - self._per_page // 2)
 
     def refresh(self, stale_notice: str = "") -> None:
         canvas, run = self.canvas, self._run
@@ -204,7 +208,7 @@ class Traces(QWidget):
         if self.butterfly.isChecked():
             sensors = (row for row in rows if self._channels[row].unit == "T")
             rows = [row for row in sensors if self._channels[row].name not in bad]
-        per_page = max(len(rows), 1) if self.butterfly.isChecked() else self.rows.currentData()
+        per_page = max(len(rows), 1) if self.butterfly.isChecked() else self._per_page
         self.rows.setEnabled(not self.butterfly.isChecked())
         self.scroll_bar.setPageStep(per_page)
         self.scroll_bar.setMaximum(max(len(rows) - per_page, 0))
@@ -227,6 +231,10 @@ class Traces(QWidget):
         )
 
     @property
+    def _per_page(self) -> int:
+        return int(self.rows.currentData() or self.canvas.named_rows)
+
+    @property
     def _is_cleaned(self) -> bool:
         return self.cleaned.isChecked() and bool(self._run and self._run.info.cleaning.steps)
 
@@ -237,7 +245,7 @@ class Traces(QWidget):
             for row, c in enumerate(self._channels if self._is_cleaned else self._channels[:wired])
             if c.name not in self._hidden and self.groups.admits(c)
         ]
-        self.scroll_bar.setMaximum(max(len(self._rows) - self.rows.currentData(), 0))
+        self.scroll_bar.setMaximum(max(len(self._rows) - self._per_page, 0))
 
     def _freeze(self, paused: bool) -> None:
         self._frozen = self._run.history.frozen() if paused and self._run else None
