@@ -126,7 +126,7 @@ class Recordings:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(in_thread(self._recorder.ticks.wait_for_room), _STALL_S)
 
-    async def start(self, label: Label, duration_s: float | None) -> Json:
+    async def start(self, label: Label, duration_s: float | None = None) -> Json:
         try:
             await asyncio.wait_for(self._measure_disk(), _PATIENCE_S / 2)
         except TimeoutError:

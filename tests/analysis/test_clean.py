@@ -16,6 +16,7 @@ from opmctl.recording import base
 from opmctl.recording.opening import open_recording
 from opmctl.rig.load import load_rig
 from opmctl.rig.schema import Cleaning, Gradiometer
+from opmctl.rig.wiring import cleaning_of
 from tests.support.daemons import opmctl, opmctl_json, serving
 from tests.support.files import real_ucl
 from tests.support.recordings import layout, record, samples
@@ -162,7 +163,7 @@ def test_live_and_offline_cleaning_agree(tmp_path, port, block_size):
         update={"gradiometers": pairs, "cleaning": Cleaning(linearise=True)}
     )
     with serving(source, port, wait_for_client=math.inf) as daemon, Client(port) as client:
-        daemon._cleaning = type(daemon._cleaning)(source.layout, rig)
+        daemon._cleaning = type(daemon._cleaning)(source.layout, cleaning_of(rig, source.layout))
         blocks = list(client.blocks(cleaned=True))
     assert blocks[0].data.shape == (29, block_size) and result.layout.channels[-1].name == "G"
     np.testing.assert_allclose(np.hstack([block.data for block in blocks]), offline, rtol=1e-6)
