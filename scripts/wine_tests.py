@@ -174,7 +174,8 @@ def wine(*command: str | Path) -> int:
         "LC_ALL": "C.UTF-8",  # or Wine cannot make files whose names are not ASCII
         "WINEPREFIX": str(CACHE / "prefix"),
         "WINEDEBUG": "-all",
-        "WINEDLLOVERRIDES": "mscoree,mshtml,winemenubuilder.exe=",  # no downloads, no menu entries
+        # No downloads, no menu entries, and no debugger to wait for after a crash.
+        "WINEDLLOVERRIDES": "mscoree,mshtml,winemenubuilder.exe,winedbg.exe=",
     }
     # Windows Python cannot start on standard streams that are Linux files, so it gets pipes.
     with subprocess.Popen(

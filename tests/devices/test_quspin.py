@@ -86,7 +86,9 @@ def test_from_cold_and_another_gain_to_a_recording_of_the_right_scale(tmp_path, 
 
 @both_dialects
 def test_warming_up_shows_its_progress_and_ends_in_a_nulled_room(tmp_path, dialect):
-    with on_ni_and_quspin(tmp_path, small_rig(), garbled=0.03, dialect=dialect) as run:
+    with on_ni_and_quspin(
+        tmp_path, in_long_blocks(small_rig()), garbled=0.03, dialect=dialect
+    ) as run:
         run.null("track")
     progress = [tick.nulling.progress for tick in run.ticks if tick.nulling.state == "warming"]
     assert progress[0] == 0 and progress[-1] > 0.95 and len(set(progress)) > 10

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from opmctl.aliases import Array
 from opmctl.messages.status import Gains
 from opmctl.nulling.estimate.dynamics import Dynamics
+from opmctl.nulling.estimate.phase import turn
 
 USUAL_PEAK_DB = 2.5
 
@@ -15,9 +16,9 @@ _MOST_KP = 2.0  # more would only run into the slew limit
 def loop_gain(dynamics: Dynamics, gains: Gains, hertz: Array) -> NDArray[np.complex128]:
     """(coils, hertz). The mean of a block, and holding the output, each add half an interval."""
     interval, s = dynamics.interval, 2j * np.pi * hertz
-    change = 1 - np.exp(-s * interval)
+    change = 1 - turn(-s * interval)
     pid = gains.kp + gains.ki_per_s * interval / change + gains.kd_s * change / interval
-    coils = np.exp(-s * (dynamics.delays[:, None] + interval)) / (1 + s * dynamics.lags[:, None])
+    coils = turn(-s * (dynamics.delays[:, None] + interval)) / (1 + s * dynamics.lags[:, None])
     blocks = np.sinc(hertz * interval) ** 2
     return np.asarray(dynamics.gains[:, None] * coils * blocks * pid)
 

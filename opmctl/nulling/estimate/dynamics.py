@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from opmctl.aliases import Array
+from opmctl.nulling.estimate.phase import turn
 
 _GRID_S = 0.0025
 _BAND_HZ = (1.5, 45.0)
@@ -64,7 +65,7 @@ def fit_answers(tesla: Array, currents: Array, sfreq: float) -> Generator[None, 
         # The taper must fall on the same steps in both, so most of the delay is taken out first.
         later = int(np.median(delay) / step)
         choices, weights = spectra(lagged, later), _weights(left)
-        phases = np.exp(np.outer(turns, _DELAYS - later * step))
+        phases = turn(np.outer(turns, _DELAYS - later * step))
         scores = []
         for coil in range(n_coils):
             rest = left + np.outer(matrix[:, coil], x[coil])

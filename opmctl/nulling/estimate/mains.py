@@ -3,6 +3,7 @@
 import numpy as np
 
 from opmctl.aliases import Array
+from opmctl.nulling.estimate.phase import turn
 
 _HARMONICS = np.arange(1, 4)
 _MEMORY_S = 0.15  # a notch 2 Hz wide, which delays slow signals by 0.2 ms
@@ -21,7 +22,7 @@ class MainsFilter:
     def mean(self, block: Array, end: float) -> Array:
         """Of each row of a finite `block`, whose last sample was taken at the time `end`."""
         n = block.shape[1]
-        waves = np.exp(self._turns * (end - np.arange(n - 1, -1, -1) / self._sfreq))
+        waves = turn(self._turns * (end - np.arange(n - 1, -1, -1) / self._sfreq))
         rest = block - (self._amplitudes @ waves).real
         mean = rest.sum(axis=1, keepdims=True) / n
         share = -np.expm1(-n / self._sfreq / _MEMORY_S)
