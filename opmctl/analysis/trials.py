@@ -48,5 +48,5 @@ def _spoilt(recording: Recording, scalp: set[str]) -> Array:
         if each.text.casefold().startswith("bad")
         and (not each.channels or scalp.intersection(each.channels))
     ]
-    busy = spans.in_states(recording, set(State) - {*RESTING, State.REPLAY})
+    busy = spans.in_states(recording, set(State) - set(RESTING))
     return np.reshape([*marked, *((span.start, span.stop) for span in busy)], (-1, 2)).T

@@ -3,9 +3,8 @@
 import threading
 from dataclasses import replace
 
-from opmctl.console.history import History
 from opmctl.console.link import Link, Run
-from opmctl.messages.channels import Block, Layout
+from opmctl.messages.channels import Block
 from opmctl.messages.states import State
 from opmctl.signal.live_cleaning import LiveCleaning
 from opmctl.signal.responses import Response, Responses
@@ -34,12 +33,13 @@ class LiveAverages:
         history, bad = self._run.history, frozenset(self._run.status.bad)
         # What is spoilt is known only as far as the last status goes.
         end = min(history.end, self._run.status.samples)
-        for name, onset in self._onsets(history, self._lines, end):
+        for name, onset in self._onsets(end):
             self._responses.add(name, onset)
         if self._responses.advance(end, history.read_sound, bad) or bad != self._bad:
             self.results, self._bad = self._responses.results(bad), bad
 
-    def _onsets(self, history: History, lines: Layout, end: int) -> list[tuple[str, int]]:
+    def _onsets(self, end: int) -> list[tuple[str, int]]:
+        history, lines = self._run.history, self._lines
         overlap = max(round(_OVERLAP_S * history.sfreq), 4)
         start, first, last = max(self._done - overlap, history.start), self._done, end - overlap
         if not self._rows or last <= max(first, start):
@@ -82,11 +82,8 @@ class Averager:
                 start = history.end if now[0] == source else history.start
                 if status.recording and (not wanted or wanted[0] != status.last_recording):
                     start = status.samples - round((status.recorded_s or 0) * status.sfreq)
-                averages, (source, wanted), self.fault = (
-                    LiveAverages(run, self.band, start),
-                    now,
-                    "",
-                )
+                averages, self.fault = LiveAverages(run, self.band, start), ""
+                source, wanted = now
             try:
                 averages.update()
             except Exception as error:  # noqa: BLE001 - a stale average must not pass for a live one

@@ -13,12 +13,11 @@ from opmctl.errors import OpmctlError
 from opmctl.messages.channels import Block
 from opmctl.messages.events import Event, typed
 from opmctl.messages.info import Info
-from opmctl.messages.states import RESTING, State
+from opmctl.messages.states import RESTING
 from opmctl.messages.status import LogEntry, RunInfo, Status
 from opmctl.stream.client import Client
 
 STALE_S = 1.0
-_SCANNING = *RESTING, State.REPLAY
 
 Command = Callable[[Client], object]
 
@@ -110,7 +109,7 @@ class Link:
                     run.log = [LogEntry.from_json(entry) for entry in client.log()]
                 if status.runs_changed != runs_changed:
                     run.recordings = [RunInfo.from_json(each) for each in client.runs()]
-                if status.state not in _SCANNING or (scalp - {*status.bad}) & {*status.saturated}:
+                if status.state not in RESTING or (scalp - {*status.bad}) & {*status.saturated}:
                     run.history.spoil(min(run.status.samples, status.samples), status.samples + 1)
                 log_count, runs_changed = status.log_count, status.runs_changed
                 run.status, self._status_at = status, self.clock()

@@ -177,7 +177,7 @@ def sensor_verdict(status: Status, suspect: set[str]) -> Verdict:
         return Verdict("warn", _NOT_READY, "All are marked bad. Null, or zero them")
     if now:
         return Verdict("bad", f"{len(now)} SATURATED", _some(now))
-    if status.state not in (*RESTING, State.REPLAY):
+    if status.state not in RESTING:
         return Verdict("idle", "SENSORS BUSY", note)
     if earlier:
         return Verdict("warn", f"{len(earlier)} SATURATED EARLIER", _some(earlier))

@@ -31,7 +31,7 @@ from opmctl.console.panels.sensors import Sensors
 from opmctl.console.panels.spectrum import Spectrum
 from opmctl.console.panels.transport import Transport
 from opmctl.console.traces.panel import Traces
-from opmctl.messages.states import RESTING, State
+from opmctl.messages.states import RESTING
 
 FRAME_MS = 25
 _FRAMES_PER_STATUS = 6
@@ -133,7 +133,7 @@ class Window(QMainWindow):
             self.triggers.setText("")
             return self.banner.disconnected(self._where)
         status = run.status
-        resting = status.state in (*RESTING, State.REPLAY)
+        resting = status.state in RESTING
         if noise.update(restart=not resting):
             self.spectrum.refresh(noise, self.sensors.map.chosen)
         self.transport.refresh(status.playback)

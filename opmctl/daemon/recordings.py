@@ -69,11 +69,14 @@ class Recordings:
         self._runs_changed += 1
 
     def runs(self) -> list[RunInfo]:
+        self._list_closed()
+        return [*self._runs[-_MOST_RUNS:], *(self._run_info(r, True) for r in self._to_list)]
+
+    def _list_closed(self) -> None:
         for recorder in [r for r in self._to_list if r.closed.done() and r.sidecar_writes.done]:
             self._to_list.remove(recorder)
             self._runs.append(self._run_info(recorder, writing=False))
             self._runs_changed += 1
-        return [*self._runs[-_MOST_RUNS:], *(self._run_info(r, True) for r in self._to_list)]
 
     def _run_info(self, recorder: Recorder, writing: bool) -> RunInfo:
         seconds = (recorder.end - recorder.first_sample) / self._source.layout.sfreq
@@ -86,7 +89,7 @@ class Recordings:
         )
 
     def added_to(self, status: Status) -> Status:
-        self.runs()
+        self._list_closed()
         status = msgspec.structs.replace(
             status,
             runs_changed=self._runs_changed,

@@ -4,6 +4,7 @@ Only sums are kept, so memory does not grow with the number of trials.
 """
 
 import itertools
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -46,7 +47,7 @@ class Result:
         return words + (f", {close} too close" if close else "")
 
 
-class Average:
+class Average(ABC):
     """Each trial is filtered by itself, forwards and backwards, so a fault spoils no other."""
 
     window: tuple[float, float]  # s from the trigger
@@ -109,14 +110,14 @@ class Average:
         filtered = signal.sosfiltfilt(self._sections, data - data @ trends @ trends.T)
         return np.asarray(filtered[:, self._spare : -self._spare])
 
-    def _begin(self, n_channels: int) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def _begin(self, n_channels: int) -> None: ...
 
-    def _add(self, trial: Array) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def _add(self, trial: Array) -> None: ...
 
-    def result(self, names: list[str], good: Mask) -> Result:
-        raise NotImplementedError
+    @abstractmethod
+    def result(self, names: list[str], good: Mask) -> Result: ...
 
     def _t(self, sums: Array, squares: Array, good: Mask) -> Array:
         n = max(self.kept, 2)

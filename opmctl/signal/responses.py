@@ -31,12 +31,10 @@ class Responses:
         self._channels = [layout.channels[row] for row in self._rows]
         self._averages: dict[str, tuple[Evoked, BandPower]] = {}
         self._waiting: dict[Average, deque[int]] = {}
-        self.left_out = False  # there were more kinds of trigger than are averaged
 
     def add(self, name: str, onset: int) -> None:
         if name not in self._averages:
             if len(self._averages) == MOST_CONDITIONS or not self._rows:
-                self.left_out = bool(self._rows)
                 return
             layout, n = self._cleaning.layout, len(self._rows)
             rates = layout.sfreq, layout.likely_mains_hz
