@@ -1,6 +1,7 @@
 """How strongly each source of field shows along each cell axis, as the head moves."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
@@ -8,10 +9,14 @@ from hardware_sim.basics import Array
 from hardware_sim.sensors.mounting import Mounting
 
 _POINTS_PER_BATCH = 400  # enough to be efficient, few enough not to stall one block
+_CUBIC = np.linalg.inv(np.vander(np.arange(-1.0, 3)))
 
 
 class Coupling:
-    """Worked out exactly at knots `stride` samples apart, and linear between them."""
+    """Linear between knots `stride` samples apart.
+
+    One knot in `every` is worked out exactly, and the others lie on cubics through those.
+    """
 
     def __init__(
         self,
@@ -20,11 +25,13 @@ class Coupling:
         first_sample: int,
         stride: int,
         sfreq: float,
+        every: int = 1,
     ) -> None:
         self._mounting = mounting
         self._patterns = patterns
         self._moves = mounting.head.moves
-        self._stride = stride
+        self._stride, self._every = stride, every
+        self._exact = lru_cache(8)(lambda knot: self._work_out(np.array([float(knot)]))[0])
         self._knot_s = stride / sfreq
         self._batch = max(2, _POINTS_PER_BATCH // len(mounting.worn))
         positions, axes = mounting.fixed()
@@ -49,6 +56,18 @@ class Coupling:
         return fields.reshape(-1, 3, n)
 
     def _evaluate(self, knots: Array) -> Array:
+        if self._every == 1 or not self._moves:
+            return self._work_out(knots)
+        first, last = (int(knot) // self._every for knot in knots[[0, -1]])
+        exact = np.array([self._exact(n * self._every) for n in range(first - 1, last + 3)])
+        before, into = np.divmod(knots / self._every - first, 1)
+        weights = np.zeros((len(knots), len(exact)))
+        np.put_along_axis(
+            weights, before.astype(int)[:, None] + range(4), np.vander(into, 4) @ _CUBIC, axis=1
+        )
+        return np.tensordot(weights, exact, 1)
+
+    def _work_out(self, knots: Array) -> Array:
         worn = self._mounting.worn
         positions, axes = self._mounting.on_head(knots * self._knot_s)
         matrices = np.empty((len(knots), len(worn), *self._fixed.shape[1:]))

@@ -23,8 +23,8 @@ class SensorSpec:
 @dataclass(frozen=True)
 class CoilSpec:
     name: str
-    term: str
-    strength: float  # T/A for a field, T/m/A for a gradient
+    term: str | None  # None for a plain loop, which is its `wires`
+    strength: float  # T/A for a field, T/m/A for a gradient; a plain loop's turns
     amps_per_volt: float
     limit: float  # A
     fine_amps_per_volt: float | None = None  # of a second output that is summed into it

@@ -18,6 +18,8 @@ from hardware_sim.sensors.mounting import Mounting
 from hardware_sim.triggers import EDGE, HIGH_V, Triggers
 
 _KNOT_S = 0.005
+_USUAL_REACH_MM = 200
+_COSTLY_KNOTS = 5  # for each one that is worked out exactly, where the coils' field is costly
 _STRIDES_PER_CHUNK = 40
 
 
@@ -29,7 +31,9 @@ class Lab:
         self.equipment = equipment
         self.seed = seed
         self.room = Room(scenario, equipment.mains_hz, seed)
-        self.coils = DrivenCoils(equipment.coils, scenario.coils, sfreq, seed)
+        roomy = max(map(abs, scenario.head.translation_mm[1:])) > _USUAL_REACH_MM
+        self.coils = DrivenCoils(equipment.coils, scenario.coils, sfreq, seed, roomy)
+        self._costly = roomy or self.coils.has_loops
         self.sensors = SensorBank(equipment.sensors, scenario.sensors, sfreq, seed)
         noise = [scenario.converters.noise_mV] * len(self.sensors.sensor_of)
         noise += [scenario.triggers.noise_mV] * equipment.n_triggers
@@ -51,7 +55,12 @@ class Lab:
     def set_head(self, head: Head) -> None:
         self.head = self.mounting.head = head
         self._coupling = Coupling(
-            self.mounting, self._patterns, self.n_samples, self._stride, self.equipment.sfreq
+            self.mounting,
+            self._patterns,
+            self.n_samples,
+            self._stride,
+            self.equipment.sfreq,
+            _COSTLY_KNOTS if self._costly else 1,
         )
 
     def begin_task(self, after: float) -> None:

@@ -9,6 +9,7 @@ from hardware_sim.basics import Array, Mask, random_stream, rotation_matrices
 from hardware_sim.lab import Lab
 
 RATE_HZ = 120
+LATENCY_S = 0.0055  # from the exposure until the pose is sent
 _POSITION_SD = 0.2e-3
 _ANGLE_SD = np.radians(0.1)
 _GAPS_PER_SECOND = 0.1
@@ -19,13 +20,16 @@ def capture(lab: Lab, start: float, end: float) -> tuple[Array, Array, Array, Ma
     """Times from zero, the helmet's positions and rotations in the room, and which were seen."""
     rng = random_stream(lab.seed, "motion capture", round(start * RATE_HZ))
     times = np.arange(int((end - start) * RATE_HZ) + 1) / RATE_HZ
-    positions, rotations = lab.head.pose(start + times)
-    positions = positions + rng.normal(size=positions.shape) * _POSITION_SD
-    rotations = rotation_matrices(rng.normal(size=positions.shape) * _ANGLE_SD) @ rotations
+    positions, rotations = with_noise(rng, *lab.head.pose(start + times))
     seen = np.ones(len(times), dtype=bool)
     for first in np.flatnonzero(rng.random(len(times)) < _GAPS_PER_SECOND / RATE_HZ):
         seen[first : first + rng.integers(*_GAP_FRAMES)] = False
     return times, positions, rotations, seen
+
+
+def with_noise(rng: np.random.Generator, positions: Array, rotations: Array) -> tuple[Array, Array]:
+    positions = positions + rng.normal(size=positions.shape) * _POSITION_SD
+    return positions, rotation_matrices(rng.normal(size=positions.shape) * _ANGLE_SD) @ rotations
 
 
 def export_motion(lab: Lab, start: float, end: float, path: Path) -> None:

@@ -11,8 +11,13 @@ from hardware_sim.sensors.response import LINE_WIDTH
 
 HEAD_RADIUS = 0.1
 USABLE_V = 4.05  # 1.5 nT at the usual gain
-# The mean square of a linear field over these six points is that over the ball.
-_SHELL = np.vstack([np.eye(3), -np.eye(3)]) * HEAD_RADIUS * np.sqrt(3 / 5)
+# The mean square of a field of second order over these points is that over the ball.
+_GOLDEN = (1 + 5**0.5) / 2
+_CORNERS = np.array(
+    [np.roll([0, a, b * _GOLDEN], k) for a in (-1, 1) for b in (-1, 1) for k in range(3)]
+) / np.hypot(1, _GOLDEN)
+_SHELL = np.vstack([np.zeros(3), _CORNERS * HEAD_RADIUS * np.sqrt(5 / 7)])
+_SHELL_WEIGHTS = np.array([4 / 25] + [21 / 25 / 12] * 12)
 _STRIDES_AT_ONCE, _STRIDES_PER_POSE = 200, 10
 
 
@@ -52,10 +57,10 @@ def best_head_rms(lab: Lab) -> float:
     return float(np.linalg.norm(room)) * NANO
 
 
-def beyond_references(lab: Lab) -> float:
+def beyond_references(lab: Lab, aim: Array | float = 0.0) -> float:
     """How far the field at the head is, as an rms, from what the references would have it be.
 
-    That is the field of the currents that bring their true readings nearest to zero.
+    That is the field of the currents that bring their true readings nearest to `aim`.
     """
     bank, fixed = lab.sensors, ~lab.mounting.worn
     positions, axes = lab.mounting.fixed()
@@ -64,7 +69,7 @@ def beyond_references(lab: Lab) -> float:
     along = axes[rank, axis]
     reads = (true_field(lab, positions[rank]) * along).sum(axis=1)
     per_amp = np.einsum("ci,cik->ck", along, lab.coils.patterns(positions[rank]))
-    excess = np.linalg.lstsq(per_amp, reads + bank.onboard.offset[sensors, axis])[0]
+    excess = np.linalg.lstsq(per_amp, reads + bank.onboard.offset[sensors, axis] - aim)[0]
     points, weights = head_ball()
     return float(np.linalg.norm(lab.coils.patterns(points) @ excess * weights))
 
@@ -73,14 +78,19 @@ class HeadField:
     """Notes the true field over the head, wherever that is. Mains and vibration are left out."""
 
     def __init__(self, lab: Lab) -> None:
-        self._lab, self._worst = lab, 0.0
+        self._lab, self._rms = lab, list[Array]()
         self._times, self._currents = [lab.time], [lab.coils.felt]
         lab.watchers.append(self._note)
 
     @property
-    def worst_rms(self) -> float:
+    def rms(self) -> Array:
+        """After each stride so far."""
         self._work_out()
-        return self._worst
+        return np.concatenate(self._rms)
+
+    @property
+    def worst_rms(self) -> float:
+        return float(self.rms.max())
 
     def _note(self) -> None:
         self._times.append(self._lab.time)
@@ -98,7 +108,7 @@ class HeadField:
         fields = np.einsum(
             "tpis,st->tpi", patterns[np.arange(len(times)) // _STRIDES_PER_POSE], courses
         )
-        self._worst = max(self._worst, float(np.sqrt((fields**2).sum(axis=2).mean(axis=1).max())))
+        self._rms.append(np.sqrt((fields**2).sum(axis=2) @ _SHELL_WEIGHTS).astype(np.float32))
         self._times, self._currents = [], []
 
 

@@ -8,8 +8,9 @@ if TYPE_CHECKING:
 
     Array = NDArray[np.float64]
     Mask = NDArray[np.bool_]
+    Indices = NDArray[np.intp]
 else:  # loading NumPy would be a third of the time that a command such as `status` takes
-    Array = Mask = Any
+    Array = Mask = Indices = Any
 
 Vector = tuple[float, float, float]
 Json = dict[str, Any]

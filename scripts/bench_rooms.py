@@ -38,7 +38,11 @@ class Scan:
         self.loop.controller.start("track")
         while self.loop.controller.state not in RESTING:
             self.run(0)
-        self.null_time, self.states = lab.time, {self.loop.controller.state}
+        self.states = {self.loop.controller.state}
+        self.nulling: Figures = {"null, s": lab.time}
+        if rig.nulling.at == "head":
+            self.nulling["at the head"] = self.monitor.nulling.field.nulled_at == "head"
+            self.nulling["head rms, nT"] = truth.score(lab).head_rms / NANO
         points, weights = truth.head_ball()
         self.room_patterns = lab.room.patterns(points) * weights[..., None]
         self.coil_patterns = lab.coils.patterns(points) * weights[..., None]
@@ -67,6 +71,11 @@ class Scan:
         return np.array(found)
 
     @property
+    def off(self) -> float:
+        """How far the field is from what the references' set-points stand for, in nT."""
+        return truth.beyond_references(self.lab, self.loop.controller.set_points) / NANO
+
+    @property
     def untroubled(self) -> bool:
         """No alarm since the daemon began, and nothing but tracking since it was nulled."""
         return self.states == {State.TRACK} and not any(isinstance(e, Alarm) for e in self.events)
@@ -77,7 +86,7 @@ def disturbed(scenario: str, rig: Rig, seed: int) -> Figures:
     lab, first = scan.lab, scan.lab.n_samples
     saturation, head = truth.SaturationCount(lab), truth.HeadField(lab)
     currents = scan.run(60 if scenario == "traffic" else 20)[scan.loop.layout.picks("coil")]
-    figures = {"null, s": scan.null_time, "worst at head, nT": head.worst_rms / NANO}
+    figures = {**scan.nulling, "worst at head, nT": head.worst_rms / NANO}
     raised = 0.0
     if lines := lab.room.interference:
         hertz, sfreq = np.array([lines.mains_hz]), lab.equipment.sfreq
@@ -99,20 +108,20 @@ def door(rig: Rig, seed: int) -> Figures:
         while scan.loop.controller.state != State.TRACK and lab.time < start + 25:
             scan.run(0.05)
         times.append(lab.time - start)
-        distances.append(truth.beyond_references(lab) / NANO)
+        distances.append(scan.off)
     took, off = max(times), max(distances)
     zeroed = scan.states & {State.ZEROING, State.CALIBRATING}
     passed = took < 20 and off < 0.1 and not zeroed and not scan.monitor.alarms
-    return {"passed": passed, "null, s": scan.null_time, "tracking again, s": took, "off, nT": off}
+    return {"passed": passed, **scan.nulling, "tracking again, s": took, "off, nT": off}
 
 
 def odd_rig(scenario: str, rig: Rig, seed: int) -> Figures:
     scan = Scan(rig, scenario, seed)
     scan.run(5)
-    off, gains = truth.beyond_references(scan.lab) / NANO, scan.monitor.nulling.gains
+    off, gains = scan.off, scan.monitor.nulling.gains
     assert gains
     passed = scan.untroubled and off < 0.1
-    return {"passed": passed, "null, s": scan.null_time, "off, nT": off, "ki_per_s": gains.ki_per_s}
+    return {"passed": passed, **scan.nulling, "off, nT": off, "ki_per_s": gains.ki_per_s}
 
 
 def dead_reference(rig: Rig, seed: int) -> Figures:
@@ -191,6 +200,9 @@ def main() -> None:
             print(f"{part}, {rig}: {len(rows) - len(failed)} of {len(rows)} pass", failed or "")
             for key in rows[0]:
                 values = [row[key] for row in rows]
+                if key == "at the head":
+                    print(f"  {key:20}{sum(values):8.0f} of {len(values)}")
+                    continue
                 spread = f"({min(values):.3g} to {max(values):.3g})"
                 print(f"  {key:20}{np.median(values):8.3g} {spread}", flush=True)
 

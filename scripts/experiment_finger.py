@@ -15,16 +15,18 @@ from mne.beamformer import apply_lcmv_cov, apply_lcmv_epochs, make_lcmv
 parser = ex.parser(__doc__, seconds=400)
 parser.add_argument("--rig", default="wearable13")
 parser.add_argument("--moving", action="store_true", help="the head moves by 10 cm each way")
+parser.add_argument("--roaming", action="store_true", help="it roams between walls, for matrix48")
 parser.add_argument("--nulling", default="hold")
 parser.add_argument("--trigger", default="TRIG1")
 args = parser.parse_args()
 
-scenario = "finger-moving" if args.moving else "finger"
+scenario = "finger-roaming" if args.roaming else "finger-moving" if args.moving else "finger"
 recording, truth = ex.scan(
     args, "--rig", args.rig, "--scenario", scenario, "--nulling", args.nulling
 )
 pair = Path(args.rig).stem == "cap2"
-raw = ex.in_mne(args, ex.cleaned(args, recording, "--gradiometers" if pair else "--references"))
+steps = ["--hfc", "2"] if args.roaming else ["--gradiometers" if pair else "--references"]
+raw = ex.in_mne(args, ex.cleaned(args, recording, *steps))
 events = ex.onsets(raw, args.trigger)
 raw.pick(["G1"] if pair else ex.placed(raw)).load_data().filter(3, 45)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from hardware_sim.basics import Array, draw, random_stream
 from hardware_sim.coils.field_map import FieldMap, Winding, standard_winding
+from hardware_sim.coils.loops import Loops
 from hardware_sim.equipment import CoilSpec
 from hardware_sim.fields import TERMS, linear_patterns
 from hardware_sim.filters import Delay, Lag, LowPass
@@ -16,18 +17,18 @@ _LEAK_DISTANCE = 0.2  # m
 
 class DrivenCoils:
     def __init__(
-        self, specs: Sequence[CoilSpec], settings: CoilSettings, sfreq: float, seed: int
+        self,
+        specs: Sequence[CoilSpec],
+        settings: CoilSettings,
+        sfreq: float,
+        seed: int,
+        roomy: bool = False,
     ) -> None:
+        """`roomy` prepares for a head that goes far up, down or sideways."""
         self._terms = [spec.term for spec in specs]
         walls = tuple(settings.walls_m) if settings.walls_m else None
-        self._map: Callable[[Array], Array] = FieldMap(
-            [
-                Winding(s.term, s.wires, walls)
-                if s.wires
-                else standard_winding(s.term, None, walls)
-                for s in specs
-            ]
-        )
+        self.has_loops = None in self._terms
+        self._map = _field_of(specs, walls, roomy)
         self._leaks = _leaks(self._terms, settings.leak_percent / 100, seed)
         # From the outputs: each coil's own, then the fine ones.
         fine = [index for index, spec in enumerate(specs) if spec.fine_amps_per_volt]
@@ -69,7 +70,7 @@ class DrivenCoils:
 
     def idealise(self, strengths: Array) -> None:
         """Make each coil exactly its term, for a field that was measured in units of real coils."""
-        columns = [TERMS.index(term) for term in self._terms]
+        columns = [TERMS.index(str(term)) for term in self._terms]
         self._map = lambda points: linear_patterns(points)[..., columns]
         self.strengths = strengths
 
@@ -89,10 +90,28 @@ class DrivenCoils:
         return courses
 
 
-def _leaks(terms: Sequence[str], share: float, seed: int) -> Array:
+def _field_of(
+    specs: Sequence[CoilSpec], walls: tuple[float, ...] | None, roomy: bool
+) -> Callable[[Array], Array]:
+    windings = [
+        Winding(s.term, s.wires, walls) if s.wires else standard_winding(s.term, None, walls)
+        for s in specs
+        if s.term
+    ]
+    wires = [s.wires[0] for s in specs if s.wires and not s.term]
+    if not wires:
+        return FieldMap(windings, roomy)
+    if not windings:
+        return Loops(wires, walls)
+    parts = FieldMap(windings, roomy), Loops(wires, walls)
+    order = np.argsort(np.argsort([not spec.term for spec in specs], kind="stable"))
+    return lambda points: np.concatenate([part(points) for part in parts], axis=-1)[..., order]
+
+
+def _leaks(terms: Sequence[str | None], share: float, seed: int) -> Array:
     """(8, coils). A gradient is compared with a field by what it comes to at the references."""
     sizes = np.array([1.0] * 3 + [1 / _LEAK_DISTANCE] * 5)
-    own = [TERMS.index(term) for term in terms]
+    own = [TERMS.index(term or TERMS[0]) for term in terms]
     leaks = random_stream(seed, "leaks").normal(0, share, (len(TERMS), len(terms)))
     leaks[own, range(len(terms))] = 0
-    return leaks * sizes[:, None] / sizes[own]
+    return leaks * sizes[:, None] / sizes[own] * [term is not None for term in terms]

@@ -17,10 +17,9 @@ from hardware_sim.coils.design import Geometry, design_wires
 from hardware_sim.coils.walls import image_field
 from hardware_sim.fields import TERMS, linear_patterns
 
-_BOX = (
-    np.array([0.8, 0.3, 0.35]) / 0.75
-)  # half-widths per metre to the planes: holds a walking head
-_NODES = (18, 10, 10)
+# Half-widths, with the planes 0.75 m away: the first holds a walking head, and the second any.
+_BOX, _NODES = np.array([0.8, 0.3, 0.35]) / 0.75, (18, 10, 10)
+_ROOMY_BOX, _ROOMY_NODES = np.array([0.6, 0.36, 0.45]) / 0.75, (16, 12, 14)
 _IMAGE_NODES = (8, 6, 6)  # the images are far off, so their field is smooth
 _METHOD = 2  # raise when the design or the fit changes, so that old cache files are passed over
 
@@ -42,17 +41,17 @@ class Winding:
         segments, efficiency = self._wound
         return self._summed(segments, points) / efficiency
 
-    def series(self, half_box: Array) -> Array:
+    def series(self, half_box: Array, nodes: tuple[int, ...]) -> Array:
         shape = np.vstack(self._wires).tobytes() if self._wires else repr(Geometry()).encode()
-        key = shape + repr((self._term, self._walls, half_box.tolist(), _NODES, _METHOD)).encode()
+        key = shape + repr((self._term, self._walls, half_box.tolist(), nodes, _METHOD)).encode()
         folder = Path(os.environ.get("OPMCTL_CACHE_DIR") or platformdirs.user_cache_path("opmctl"))
         path = folder / f"coil-{hashlib.sha256(key).hexdigest()[:16]}.npy"
         # The cache only saves time: a damaged or read-only one must not stop a start.
         with contextlib.suppress(OSError, ValueError, EOFError):
             stored: Array = np.load(path)
-            if stored.shape == (*_NODES, 3) and np.isfinite(stored).all():
+            if stored.shape == (*nodes, 3) and np.isfinite(stored).all():
                 return stored
-        series = self._fit(half_box)
+        series = self._fit(half_box, nodes)
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
             unfinished = path.with_suffix(f".{os.getpid()}.npy")
@@ -76,9 +75,9 @@ class Winding:
         images = image_field(segments, points, self._walls) if self._walls else 0
         return wire_field(segments, points) + images
 
-    def _fit(self, half_box: Array) -> Array:
+    def _fit(self, half_box: Array, nodes: tuple[int, ...]) -> Array:
         segments, efficiency = self._wound
-        series = self._series_of(partial(wire_field, segments), half_box, _NODES)
+        series = self._series_of(partial(wire_field, segments), half_box, nodes)
         if self._walls:
             images = partial(image_field, segments, room=self._walls)
             series[tuple(map(slice, _IMAGE_NODES))] += self._series_of(
@@ -112,12 +111,15 @@ standard_winding = cache(Winding)
 
 
 class FieldMap:
-    def __init__(self, windings: Sequence[Winding]) -> None:
+    def __init__(self, windings: Sequence[Winding], roomy: bool = False) -> None:
         self._windings = windings
-        self._half_box = _BOX * min((winding.reach for winding in windings), default=np.inf)
-        self._series = np.zeros((_NODES[1], _NODES[2], _NODES[0], 3, len(windings)))
+        box, self._nodes = (_ROOMY_BOX, _ROOMY_NODES) if roomy else (_BOX, _NODES)
+        self._half_box = box * min((winding.reach for winding in windings), default=np.inf)
+        self._series = np.zeros((*self._nodes[1:], self._nodes[0], 3, len(windings)))
         for index, winding in enumerate(windings):
-            self._series[..., index] = np.moveaxis(winding.series(self._half_box), 0, 2)
+            self._series[..., index] = np.moveaxis(
+                winding.series(self._half_box, self._nodes), 0, 2
+            )
 
     def __call__(self, points: Array) -> Array:
         """(..., 3) -> (..., 3, coils)."""
@@ -126,7 +128,7 @@ class FieldMap:
         if fields.size:
             x, y, z = (
                 chebyshev.chebvander(flat[:, axis] / self._half_box[axis], count - 1)
-                for axis, count in enumerate(_NODES)
+                for axis, count in enumerate(self._nodes)
             )
             along_x = np.tensordot(y[:, :, None] * z[:, None], self._series, 2)
             fields = (x[:, None] @ along_x.reshape(*x.shape, -1)).reshape(fields.shape)

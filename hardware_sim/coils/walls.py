@@ -14,10 +14,10 @@ def image_field(segments: Array, points: Array, room: Sequence[float]) -> Array:
 
     `room` is the sides of a box about the origin. The nearest 26 images are within 1 % of all.
     """
-    return np.sum([wire_field(image, points) for image in _images(segments, room)], axis=0)
+    return np.sum([wire_field(image, points) for image in images(segments, room)], axis=0)
 
 
-def _images(segments: Array, room: Sequence[float]) -> Iterator[Array]:
+def images(segments: Array, room: Sequence[float]) -> Iterator[Array]:
     for steps in itertools.product((-1, 0, 1), repeat=3):
         if any(steps):
             n = np.array(steps)[:, None]

@@ -13,6 +13,7 @@ from opmctl.aliases import Json
 from opmctl.analysis import bids_dataset as dataset
 from opmctl.analysis.bids_dataset import Register, read_rows, update_json, write_rows
 from opmctl.analysis.export import as_raw, move_parts, save, writing_in
+from opmctl.analysis.head_motion import write_bids_motion
 from opmctl.errors import InputError, need
 from opmctl.recording.annotations import annotations, events_tsv, extra_columns
 from opmctl.recording.base import Progress, Recording
@@ -70,7 +71,8 @@ def export_bids(recording: Recording, root: Path, progress: Progress | None = No
             parts = save(raw, recording, aside / target.basename, "bids")
             _write_sidecars(raw, target, aside)
             move_parts(parts, target.directory)
-        _list_parts(target, parts, recording)
+        motion = write_bids_motion(recording, target, task)
+        _list_parts(target, parts, motion, recording)
         people.note(subject, participant)
         if session:
             visits.note(target.session, session)
@@ -191,12 +193,13 @@ def _frames(info: Any) -> Json:
     }
 
 
-def _list_parts(target: Any, parts: list[Path], recording: Recording) -> None:
+def _list_parts(target: Any, parts: list[Path], motion: Path | None, recording: Recording) -> None:
     (table,) = target.directory.parent.glob("sub-*_scans.tsv")
     rows, started = read_rows(table), recording.layout.started
     time = started.isoformat().replace("+00:00", "Z") if started else "n/a"
     rows = [row for row in rows if row["filename"] != f"meg/{target.basename}"]
-    write_rows(table, rows + [{"filename": f"meg/{part.name}", "acq_time": time} for part in parts])
+    names = [f"meg/{part.name}" for part in parts] + ([f"motion/{motion.name}"] if motion else [])
+    write_rows(table, rows + [{"filename": name, "acq_time": time} for name in names])
 
 
 def _about(recording: Recording, raw: Any, task: str) -> Json:

@@ -46,7 +46,8 @@ def clean(
     done = [record for record, _ in steps] + [pairs.record] * bool(recipe.gradiometers)
     if not done:
         raise InputError(
-            "Name a step: --references, --motion, --hfc, --line, --gradiometers or --linearise."
+            "Name a step: --references, --poses, --motion, --hfc, --line, --gradiometers or "
+            "--linearise."
         )
     layout = replace(pairs.layout, cleaning=(*recording.layout.cleaning, *done))
 
@@ -67,6 +68,7 @@ def clean(
     try:
         for event in recording.events:
             writer.add_event(event)
+        writer.add_poses(recording.poses())
         for block in blocks:
             writer.write(Block(block.first_sample, pairs.extended(block.data)))
             if progress:

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from opmctl.analysis.head_motion import write_head_positions
 from opmctl.analysis.triggers import Triggers, read_triggers
 from opmctl.errors import InputError, need
 from opmctl.recording.base import Progress, Recording, chunk_size
@@ -38,7 +39,11 @@ def export_fif(
         path = next(path for path in paths if not path.exists())
         # Written aside, so that an export that is interrupted cannot pass for a whole one.
         with scratch_folder(out, ".export-") as aside:
-            move_parts(save(raw, recording, aside / path.name), out)
+            parts = save(raw, recording, aside / path.name)
+            write_head_positions(
+                recording, raw, aside / f"{path.name.removesuffix('_raw.fif')}_head.pos"
+            )
+            move_parts([*parts, *aside.glob("*.pos")], out)
     return path
 
 

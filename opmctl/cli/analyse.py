@@ -20,6 +20,9 @@ def clean(
     ] = None,
     references: Annotated[bool, typer.Option("--references", help="Regress them out.")] = False,
     motion: options.MotionFile = None,
+    poses: Annotated[
+        bool, typer.Option("--poses", help="Regress out the head's motion, as it was recorded.")
+    ] = False,
     line: Annotated[
         list[float] | None, typer.Option(metavar="HZ", help="With its harmonics. May be repeated.")
     ] = None,
@@ -44,6 +47,7 @@ def clean(
     from opmctl.analysis import clean as cleaning
     from opmctl.analysis.as_recorded import as_recorded
     from opmctl.analysis.fieldmap import start_of_motion
+    from opmctl.analysis.head_motion import recorded_motion
     from opmctl.recording.readers.motive import read_motive
     from opmctl.rig.load import load_rig
 
@@ -64,6 +68,10 @@ def clean(
             )
     take = read_motive(motion, rigid_body, motion_units) if motion else None
     start = start_of_motion(recording, take, sync_trigger) if take else 0.0
+    if poses:
+        if motion:
+            raise InputError("Give either --poses or --motion, not both.")
+        take = recorded_motion(recording)
     recipe = cleaning.Recipe(linearise, references, take, start, hfc or 0, line or (), pairs)
     with progress_bar("Cleaning", recording.n_samples) as progress:
         folder = cleaning.clean(recording, recipe, out, progress)

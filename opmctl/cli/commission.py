@@ -94,7 +94,9 @@ def _examine(
 ) -> Iterator[Finding]:
     from opmctl.commissioning import checks
     from opmctl.commissioning.disk_check import check_disk
+    from opmctl.commissioning.tracker_checks import check_tracker
     from opmctl.commissioning.trials import run_trials
+    from opmctl.devices.natnet.link import is_this_computer
     from opmctl.devices.plug_ins import sensor_control_name
     from opmctl.loop.assemble import live_loop
 
@@ -104,6 +106,8 @@ def _examine(
     completed = [rig]
     hardware = [] if sim else list(checks.check_hardware(rig, opened=completed.append))
     yield from hardware
+    if sim and rig.tracker and is_this_computer(rig.tracker.host or ""):
+        yield from check_tracker(rig)
     if sensor_control_name(rig) == "quspin":
         yield checks.check_rate(rig)
     yield check_disk(completed[-1], data_dir)

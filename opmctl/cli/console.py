@@ -46,7 +46,7 @@ def console(
         return watch(connect(5.0), port)
     from opmctl.console.app import run_console
 
-    run_console(connect, f"{host}:{port}", screenshot, after)
+    run_console(connect, f"{host}:{port}", screenshot, after, key)
 
 
 def run_with_view(daemon: "Daemon", port: int, window: bool) -> None:

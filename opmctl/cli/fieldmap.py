@@ -1,6 +1,7 @@
 """`opmctl fieldmap`."""
 
 import logging
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -11,18 +12,24 @@ from opmctl.cli import options
 from opmctl.cli.output import print_json, printable
 from opmctl.errors import InputError
 from opmctl.stream.client import Client
-from opmctl.stream.protocol import DEFAULT_PORT
+from opmctl.stream.protocol import DEFAULT_PORT, LOOPBACK
 
 log = logging.getLogger(__name__)
 
-_LEAST_EXPLAINED = 0.8
-
 
 def fieldmap(
-    path: options.RecordingPath,
+    path: Annotated[
+        Path | None,
+        typer.Argument(
+            help="A recording. With none, the running daemon's field is mapped and mended."
+        ),
+    ] = None,
     motion: Annotated[
-        Path, typer.Option(metavar="CSV", help="Motive's export of the same minute.")
-    ],
+        Path | None,
+        typer.Option(
+            metavar="CSV", help="Motive's export, if the recording has no poses of its own."
+        ),
+    ] = None,
     apply: Annotated[
         bool, typer.Option("--apply", help="Send the correction to the daemon.")
     ] = False,
@@ -38,23 +45,44 @@ def fieldmap(
     position_units: options.PositionUnits = None,
     precision: options.Precision = None,
     port: options.Port = DEFAULT_PORT,
+    host: options.Host = LOOPBACK,
+    key: options.Key = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Map the field around the head from a minute of nodding and turning."""
-    from opmctl.analysis.fieldmap import Frames, map_recording, start_of_motion
+    from opmctl.analysis.fieldmap import map_recording, start_of_motion
+    from opmctl.analysis.head_motion import recorded_motion
+    from opmctl.fields.tracker_frames import Frames
+    from opmctl.nulling.mapping.summary import LEAST_EXPLAINED
     from opmctl.recording.readers.motive import read_motive
 
-    recording = options.open_path(path, position_units, precision, helmet)
-    take = Frames(axes, body_axes, origin_mm).into_room(
-        read_motive(motion, rigid_body, motion_units)
+    frames = Frames(axes, body_axes, origin_mm)
+    given = {name: value != getattr(Frames, name) for name, value in vars(frames).items()}
+    options.warn_if_idle(
+        "--motion",
+        bool(motion),
+        sync_trigger=sync_trigger,
+        rigid_body=rigid_body,
+        motion_units=motion_units,
+        **given,
     )
-    result = map_recording(recording, take, start_of_motion(recording, take, sync_trigger))
-    if result["explained"] < _LEAST_EXPLAINED:
+    if path is None:
+        if motion:
+            raise InputError("--motion needs the recording of the same minute. Name that too.")
+        with Client(port, host, key=key) as client:
+            return _map_live(client, as_json)
+    recording = options.open_path(path, position_units, precision, helmet)
+    if motion:
+        take = frames.into_room(read_motive(motion, rigid_body, motion_units))
+        result = map_recording(recording, take, start_of_motion(recording, take, sync_trigger))
+    else:
+        result = map_recording(recording, recorded_motion(recording))
+    if result["explained"] < LEAST_EXPLAINED:
         result["correction"] = None
         log.warning(
-            "The map explains only %.0f%% of the signal. Check --axes, --body-axes and "
-            "--sync-trigger.",
+            "The map explains only %.0f%% of the signal. Check %s.",
             100 * result["explained"],
+            "--axes, --body-axes and --sync-trigger" if motion else "the axes under [tracker]",
         )
     if as_json:
         print_json(result)
@@ -65,9 +93,25 @@ def fieldmap(
             raise InputError(
                 "Not applied: that needs a good fit, to a recording made with the coils."
             )
-        with Client(port) as client:
+        with Client(port, host, key=key) as client:
             client.apply_map(result["correction"])
         log.info("Applied. The sensors are zeroed again if the change is large: keep still.")
+
+
+def _map_live(client: Client, as_json: bool) -> None:
+    from opmctl.commissioning.live_mapping import map_live
+
+    said = None
+
+    def tell(number: int, share: float, words: str) -> None:
+        """The console reads these lines."""
+        nonlocal said
+        if said != (said := f"Round {number}, {10 * int(10 * share)} %: {words}."):
+            print(said, file=sys.stderr, flush=True)
+
+    result = map_live(client, tell)
+    print_json(result) if as_json else _print(result)
+    log.info("Applied.")
 
 
 def _print(result: Json) -> None:

@@ -29,6 +29,10 @@ Seed = Annotated[int, typer.Option(min=0, help="Draws the simulated room's imper
 Duration = Annotated[
     float | None, typer.Option(metavar="S", callback=finite, help="How many seconds to run for.")
 ]
+At = Annotated[
+    Literal["references", "head"] | None,
+    typer.Option(help="Where the field is nulled. By default, as the rig file says."),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Out = Annotated[
     Path | None, typer.Option(metavar="DIR", help="Put one new recording under this folder.")

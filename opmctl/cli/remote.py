@@ -9,6 +9,7 @@ import typer
 from opmctl.aliases import Json
 from opmctl.cli.options import (
     AsJson,
+    At,
     EmptyRoom,
     Host,
     Key,
@@ -52,6 +53,8 @@ def status(
         "Bad": some_of(now.bad),
         "Recording": now.recording or "no",
     }
+    if now.head_field or now.head_note:
+        rows["At head"] = now.head_field.words if now.head_field else f"not known. {now.head_note}"
     if now.trigger_counts:
         rows["Triggers"] = ", ".join(f"{line} {n}" for line, n in now.trigger_counts.items())
     if now.cut_off:
@@ -70,17 +73,20 @@ def status(
 
 
 def null(
-    action: Annotated[Literal["start", "hold", "track", "recover", "off"], typer.Argument()],
+    action: Annotated[
+        Literal["start", "hold", "track", "follow", "recover", "off"], typer.Argument()
+    ],
     recalibrate: Annotated[
         bool, typer.Option("--recalibrate", help="With start: measure the coils afresh.")
     ] = False,
+    at: At = None,
     wait: Wait = False,
     port: Port = DEFAULT_PORT,
 ) -> None:
-    """Start nulling, hold the currents, track drift, recover a lost field, or ramp off."""
-    warn_if_idle('"start"', action == "start", recalibrate=recalibrate)
+    """Start nulling, hold, track drift, follow the head, recover a lost field, or ramp off."""
+    warn_if_idle('"start"', action == "start", recalibrate=recalibrate, at=at)
     with Client(port) as client:
-        _follow(client, client.null(action, recalibrate=recalibrate), wait)
+        _follow(client, client.null(action, recalibrate=recalibrate, at=at), wait)
 
 
 def zero(wait: Wait = False, port: Port = DEFAULT_PORT) -> None:
@@ -238,6 +244,8 @@ def _follow(client: Client, reply: Json, wait: bool) -> None:
     if now.state == State.FAULT:
         raise OpmctlError(" ".join(now.alarms.values()))
     print(now.state)
+    if now.head_note:
+        print(now.head_note, file=sys.stderr)
     if now.prompt:
         print(f"YOUR TURN: {printable(_prompt(now.prompt))}", file=sys.stderr)
     for message in now.alarms.values():

@@ -17,9 +17,10 @@ def simulate(
     ] = "still",
     seed: options.Seed = 0,
     nulling: Annotated[
-        Literal["off", "hold", "track", "map"] | None,
+        Literal["off", "hold", "track", "follow", "map"] | None,
         typer.Option(help="What the coils do during the scan. By default, the rig's own mode."),
     ] = None,
+    at: options.At = None,
     duration: options.Duration = None,
     helmet: Annotated[
         Path | None,
@@ -53,7 +54,7 @@ def simulate(
         take = read_motive(motion, rigid_body, motion_units)
     if duration is None:
         duration = float(take.times[-1]) if take else 10.0
-    plan = simulation.Plan(seed, nulling, duration, out, calibration, take)
+    plan = simulation.Plan(seed, nulling, duration, out, calibration, take, at)
     result = simulation.simulate(rig, load_scenario(scenario), plan)
     if as_json:
         print_json(result)
@@ -69,8 +70,17 @@ def _print_table(result: Json) -> None:
         ("Rms at the head, nT", "head_rms_nT"),
     ):
         print(f"{heading:<26}{result['before'][key]:8.2f}{result['after'][key]:8.2f}")
+    print(f"{'  median during the scan':<34}{result['median_head_rms_nT']:8.2f}")
     print(f"{'  worst during the scan':<34}{result['worst_head_rms_nT']:8.2f}")
     print(f"{'  best these coils allow':<34}{result['best_head_rms_nT']:8.2f}\n")
+    if result["head_note"]:
+        print(result["head_note"])
+    elif found := result["head_field"]:
+        print(
+            "Nulled at the head, which the sensors put at {rms_nT:.2f} ± {sd_nT:.2f} nT.".format(
+                **found
+            )
+        )
     print(f"Ready to scan after {result['null_time_s']:.1f} s.")
     print(f"Scalp samples out of range: {result['saturated_fraction']:.1%}.")
     print(f"Ran {result['speed']:.0f} times faster than real time.")

@@ -10,6 +10,7 @@ from rich.text import Text
 
 from opmctl.cli.output import printable
 from opmctl.cli.remote import residuals_line
+from opmctl.console.rules import head_field_words
 from opmctl.errors import some_of
 from opmctl.messages.info import Info
 from opmctl.messages.status import Status
@@ -61,7 +62,7 @@ def render(info: Info, status: Status, port: int) -> RenderableType:
         stage,
         Text(),
         _coil_table(info, status),
-        Text(),
+        Text(head_field_words(status)),
         *_sensor_lines(info, status),
         *(Text(f"ALARM: {printable(text)}", "bold red") for text in status.alarms.values()),
     )
@@ -74,7 +75,7 @@ def _coil_table(info: Info, status: Status) -> Table:
     table.add_column("Residual", justify="right", min_width=12)
     table.add_column("0.01    0.1     1       10", min_width=_BAR_WIDTH)
     table.add_column("Coil current", justify="right", min_width=20)
-    for coil in info.coils:
+    for coil in info.nulled_terms:
         value = status.residual(coil.term)
         number, bar = Text("not known"), Text()
         if value is not None:
@@ -83,7 +84,11 @@ def _coil_table(info: Info, status: Status) -> Table:
             share = (math.log10(max(abs(value), 10**low)) - low) / (high - low)
             number = Text(f"{value:+.3f} {coil.unit:<4}".replace(" ", "\N{NO-BREAK SPACE}"))
             bar = Text("█" * max(1, round(min(share, 1) * _BAR_WIDTH)), style)
-        current = f"{status.coil_mA[coil.name]:+.2f} of {limits[coil.name] / MILLI:4.1f} mA"
+        current = (
+            ""
+            if info.terms
+            else f"{status.coil_mA[coil.name]:+.2f} of {limits[coil.name] / MILLI:4.1f} mA"
+        )
         table.add_row(Text(coil.term), number, bar, Text(current))
     return table
 

@@ -166,6 +166,10 @@ def _session(rig: "Rig", sim: str | None, seed: int) -> Iterator["Session"]:
 
     if not rig.coils:
         raise InputError(f"The rig {rig.name} has no coils.")
+    if rig.has_matrix_coils:
+        raise InputError(
+            f"The rig {rig.name} has matrix coils. This needs coils that references steer."
+        )
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the coils are ramped down
     print("Nulling, then measuring. Nothing in the room may move.", file=sys.stderr)
     with (

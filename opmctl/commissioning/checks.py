@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from opmctl.commissioning.daq_checks import check_acquisition, check_ni
 from opmctl.commissioning.findings import Finding
 from opmctl.commissioning.serial_checks import check_serial
+from opmctl.commissioning.tracker_checks import check_tracker
 from opmctl.devices.device_log import DeviceLog
 from opmctl.devices.plug_ins import output_backend_name, sensor_control_name
 from opmctl.devices.quspin.traffic import Traffic
@@ -32,6 +33,8 @@ def check_hardware(
                 yield from check_acquisition(rig, memory, log, opened)
             if sensor_control_name(rig) == "quspin":
                 yield from check_serial(rig, sleep, Traffic(log.serial.add, time.monotonic))
+            if rig.tracker:
+                yield from check_tracker(rig)
     except OpmctlError as error:
         yield Finding("rig", "fail", str(error))
 

@@ -77,6 +77,8 @@ def _lines(
     yield from _daq_lines(choice, free[:n_channels], free[n_channels : n_channels + 1])
     yield "[sensor_defaults]\ngeneration = 2\ngain = 1  # 0.33, 1 or 3\n"
 
+    yield '[nulling]\nat = "head"  # where the field is nulled: "head" or "references"\n'
+
     serial = [f"serial_port = {_quoted(port)}" for port in ports]
     serial = serial or ['# serial_port = "COM3"  # without one, you zero it by hand'] * n_sensors
     yield "# Scalp sensors. Give each a position_mm and a direction, or name a [helmet] table.\n"

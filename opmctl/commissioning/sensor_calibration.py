@@ -88,7 +88,7 @@ def calibrate_sensors(session: Session) -> SensorFit:
     stated = [[channel.sensor.axes[channel.label].response] for channel in channels]
     responses, noise = _responses(session)
     fixed = np.array([channel.is_reference for channel in channels])
-    uniform = [not is_gradient(coil.term) for coil in rig.coils]
+    uniform = [not is_gradient(str(coil.term)) for coil in rig.coils]
     sizes = np.linalg.norm((responses / np.abs(session.matrix).max(axis=0))[:, uniform], axis=1)
     live = sizes > 0.3 * np.median(sizes)
     sensors = np.array([channel.sensor_index for channel in channels])
@@ -142,7 +142,7 @@ def _notes(rig: Rig, live: Mask, placed: Mask) -> Iterator[str]:
     if names := [channel.name for row, channel in scalp if not live[row]]:
         yield f"No response from {', '.join(names)}: left out."
     if lost := len({channel.sensor_index for row, channel in scalp if not placed[row]}):
-        gradients = len({coil.term for coil in rig.coils if is_gradient(coil.term)})
+        gradients = len({coil.term for coil in rig.coils if is_gradient(str(coil.term))})
         yield (
             f"With {gradients} gradient coils, the position of {lost} sensors cannot be determined "
             f"within {_MOST_DISTANCE / MILLI:g} mm. They keep the rig file's, or are left out if "

@@ -12,6 +12,7 @@ from opmctl.daemon.monitor import Monitor
 from opmctl.errors import OpmctlError
 from opmctl.fields.coil_model import CoilModel
 from opmctl.loop.loop import Loop
+from opmctl.messages.poses import Pose
 from opmctl.messages.states import RESTING, State
 from opmctl.messages.status import AlarmName, Prompt
 from opmctl.nulling.estimate.dynamics import Dynamics
@@ -24,7 +25,7 @@ Operator = Callable[[Prompt], dict[str, float]]
 class Session:
     def __init__(self, loop: Loop) -> None:
         self.loop, self.controller = loop, loop.controller
-        self.monitor = Monitor(loop)
+        self.monitor, self.poses = Monitor(loop), list[Pose]()
         self.period = loop.rig.block_size / loop.layout.sfreq
 
     @property
@@ -53,6 +54,7 @@ class Session:
         count = 0
         while count < max(round(seconds * self.loop.layout.sfreq), 1):
             tick = self.monitor.observe(self.loop.step())
+            self.poses += tick.poses
             if tick.block:
                 blocks.append(tick.block.data)
                 count += tick.block.data.shape[1]

@@ -7,6 +7,7 @@ from scipy.signal import welch
 
 from opmctl.commissioning.findings import Finding
 from opmctl.commissioning.session import Operator, Session, nulled
+from opmctl.commissioning.tracker_checks import check_axes
 from opmctl.errors import OpmctlError
 from opmctl.loop.loop import Loop
 from opmctl.messages.status import Gains
@@ -26,9 +27,13 @@ def run_trials(loop: Loop, operator: Operator) -> Iterator[Finding]:
         with nulled(loop, operator) as trial:
             for name, message in trial.monitor.alarms.items():
                 yield Finding("sensors" if name.startswith("sensor") else "coils", "warn", message)
-            if calibration := loop.controller.calibration:
+            if (calibration := loop.controller.calibration) and calibration.loops:
+                yield from _loop_gains(loop, calibration.loops.gains)
+            elif calibration:
                 yield from _responses(loop, calibration)
                 yield _delay(trial)
+            if calibration and loop.rig.tracker:
+                yield from check_axes(trial)
             yield from _noise(trial)
     except OpmctlError as error:
         yield Finding("coils", "fail", str(error))
@@ -53,6 +58,15 @@ def _responses(loop: Loop, calibration: Calibration) -> Iterator[Finding]:
             yield Finding("coils", "warn", f"{text} Check mA_per_V, then correct the strength.")
         else:
             yield Finding("coils", "ok", text)
+
+
+def _loop_gains(loop: Loop, gains: list[float]) -> Iterator[Finding]:
+    for coil, gain in zip(loop.rig.coils, gains, strict=True):
+        text = f"{coil.name} gives {gain:+.0%} of what its wire should."
+        if 0.67 < abs(gain) < 1.5:
+            yield Finding("coils", "ok", text)
+        else:
+            yield Finding("coils", "warn", f"{text} Check its mA_per_V, turns and corners_mm.")
 
 
 def _delay(trial: Session) -> Finding:

@@ -134,7 +134,7 @@ def _added_noise(session: Session, floors: Array, sensitivity: Array, hertz: Arr
     terms = np.vstack(list(term_fields(head_points(), controlled_terms(rig))))
     copied = np.mean((terms @ np.linalg.pinv(model.patterns)) ** 2 @ floors**2)
     interval = session.dynamics.interval
-    rounding = rounding_noise(rig, model, interval) ** 2
+    rounding = rounding_noise(rig, model.rms_per_amp, interval) ** 2
     held_and_sensed = np.sinc(hertz * interval) ** 2 / (1 + (hertz / 130) ** 2)
     return np.sqrt(
         copied * np.abs(1 - sensitivity) ** 2

@@ -19,12 +19,16 @@ from opmctl.stream.client import Client
 
 
 def run_console(
-    connect: Callable[[float], Client], where: str, screenshot: Path | None, after: float
+    connect: Callable[[float], Client],
+    where: str,
+    screenshot: Path | None,
+    after: float,
+    key: Path | None = None,
 ) -> None:
     app = QApplication(sys.argv[:1])
     theme.apply(app)
     settings = QSettings(QSettings.Format.IniFormat, QSettings.Scope.UserScope, "opmctl", "console")
-    window = Window(Link(connect), where, settings)
+    window = Window(Link(connect), where, settings, key)
     window.show()
     # Loaded aside, so that the first traces need not wait a second for their filters.
     preload = threading.Thread(target=importlib.import_module, args=["scipy.signal"])

@@ -20,13 +20,20 @@ class Job(QProcess):
         environment.insert("PYTHONIOENCODING", "utf-8")
         self.setProcessEnvironment(environment)
         self.finished.connect(self._finished)
+        self.readyReadStandardError.connect(self._hear)
+        self._said = b""
+
+    @property
+    def last_said(self) -> str:
+        """Its newest whole line of progress."""
+        return self._said.decode(errors="replace").rpartition("\n")[0].rpartition("\n")[2].strip()
 
     @property
     def busy(self) -> bool:
         return self._done is not None
 
     def run(self, arguments: list[str], done: Done) -> None:
-        self._done = done
+        self._done, self._said = done, b""
         self.start(sys.executable, ["-m", "opmctl", *arguments])
         if not self.waitForStarted():
             self._done = None
@@ -41,11 +48,13 @@ class Job(QProcess):
             self.kill()
             self.waitForFinished()
 
+    def _hear(self) -> None:
+        self._said += bytes(self.readAllStandardError().data())
+
     def _finished(self, code: int, status: QProcess.ExitStatus) -> None:
+        self._hear()
         done, self._done = self._done, None
-        output, said = (
-            bytes(stream.data()).decode(errors="replace").strip()
-            for stream in (self.readAllStandardOutput(), self.readAllStandardError())
-        )
+        streams = bytes(self.readAllStandardOutput().data()), self._said
+        output, said = (stream.decode(errors="replace").strip() for stream in streams)
         if done:
             done(not code and status == QProcess.ExitStatus.NormalExit, output, said)

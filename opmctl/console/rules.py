@@ -23,6 +23,7 @@ _ACTIONS = {
     "zero": Action.ZERO,
     "hold": Action.HOLD,
     "track": Action.TRACK,
+    "follow": Action.FOLLOW,
     "recover": Action.RECOVER,
     "currents": Action.CURRENTS,
     "pid": Action.PID,
@@ -37,6 +38,7 @@ _BUTTONS = {
     "null start": "Null",
     "null start --recalibrate": "Measure the coils again",
     "null recover": "Recover",
+    "null track": "Track",
     "null off": "Coils off",
     "zero": "Zero again",
     "sensors start": "Start sensors",
@@ -87,6 +89,8 @@ def why_not(button: str, info: Info, status: Status) -> str | None:
             return "It is holding already."
         case "track" if status.state in (State.TRACK, State.STEADY):
             return "It is tracking already."
+        case "follow" if status.state == State.FOLLOW:
+            return "It is following already."
         case "recover" if status.nulled and AlarmName.NULLING not in status.alarms:
             return "The field is not lost."
     return None
@@ -98,6 +102,8 @@ def for_window(text: str) -> str:
     def button(match: re.Match[str]) -> str:
         verb = match[1] or ""
         press = "Press " if verb[:1].isupper() else "press " if verb in ("run ", "use ") else verb
+        if match[2] == "doctor" and "tracked" in text:
+            return "Check the cameras"
         if match[2] == "doctor":
             return "Check their power and their cables"
         return press + _BUTTONS[match[2]] if match[2] in _BUTTONS else match[0]
@@ -133,8 +139,16 @@ def first_sentence(text: str) -> str:
 
 
 def residuals(info: Info, status: Status) -> list[tuple[CoilInfo, float | None]]:
-    """Each coil, with the residual in its term."""
-    return [(coil, status.residual(coil.term)) for coil in info.coils]
+    """Each coil, with the residual in its term. For matrix coils, each term."""
+    return [(coil, status.residual(coil.term)) for coil in info.nulled_terms]
+
+
+def head_field_words(status: Status) -> str:
+    if status.head_field:
+        return f"At the head: {status.head_field.words}"
+    if status.head_note:
+        return f"At the head: not known. {status.head_note}"
+    return "At the head: not measured. Nulled at the references." if status.nulled_at else ""
 
 
 def field_verdict(info: Info, status: Status) -> Verdict:
@@ -152,15 +166,21 @@ def field_verdict(info: Info, status: Status) -> Verdict:
     rows = residuals(info, status)
     if any(value is None for _, value in rows):
         cause = status.alarms.get(AlarmName.REFERENCES, "Too few references are working")
-        cause = status.alarms.get(AlarmName.DAQ, cause)
+        cause = status.alarms.get(AlarmName.DAQ, status.alarms.get(AlarmName.HELMET, cause))
         return Verdict("bad", "FIELD UNKNOWN", cause)
     if not status.nulled:
         return Verdict("bad", "NOT NULLED", "The field has moved. Recover it, or null again")
     for name in (AlarmName.NULLING, AlarmName.COIL_LIMIT, AlarmName.UNSTABLE):
         if name in status.alarms:
             return Verdict("warn", "CHECK THE FIELD", status.alarms[name])
+    if state == State.FOLLOW:
+        if AlarmName.TRACKER in status.alarms:
+            return Verdict("warn", "HEAD NOT TRACKED", status.alarms[AlarmName.TRACKER])
+        return Verdict("good", "NULLED", state.words)  # six coils leave gradients that vary
     if any(abs(value or 0) > _DRIFTED * coil.tolerance for coil, value in rows):
-        return Verdict("warn", "FIELD HAS DRIFTED", "Track it, or null again")
+        return Verdict(
+            "warn", "FIELD HAS DRIFTED", f"{'Follow' if info.terms else 'Track'} it, or null again"
+        )
     return Verdict("good", "NULLED", state.words)
 
 

@@ -1,5 +1,7 @@
 """The window: lays the panels out, keeps them up to date, and remembers how they were left."""
 
+from pathlib import Path
+
 from PySide6.QtCore import QByteArray, QSettings, QSize, Qt, QTimer
 from PySide6.QtGui import QCloseEvent, QResizeEvent
 from PySide6.QtWidgets import (
@@ -40,7 +42,9 @@ _ACROSS, _DOWN = Qt.Orientation.Horizontal, Qt.Orientation.Vertical
 
 
 class Window(QMainWindow):
-    def __init__(self, link: Link, where: str, settings: QSettings) -> None:
+    def __init__(
+        self, link: Link, where: str, settings: QSettings, key: Path | None = None
+    ) -> None:
         super().__init__()
         self.link, self._where, self._settings = link, where, settings
         self._run: Run | None = None
@@ -51,7 +55,9 @@ class Window(QMainWindow):
         self.scan, self.coils = Scan(self.commands, settings), Coils(self.commands)
         self.traces, self.spectrum, self.log = Traces(), Spectrum(), Log()
         self.field, self.sensors = Field(), Sensors(self.commands)
-        self.field_map = FieldMapDialog(self, self.commands)
+        host, _, port = where.rpartition(":")
+        daemon = ["--host", host, "--port", port, *["--key", str(key)] * bool(key)]
+        self.field_map = FieldMapDialog(self, self.commands, daemon)
         self.scan.map_button.clicked.connect(self.field_map.show)
         self.transport = Transport(link, self.traces.seconds.currentData)
         self.averages, self.runs = Averages(self.averager), Runs(settings)
@@ -89,7 +95,7 @@ class Window(QMainWindow):
 
     def disconnect_all(self) -> None:
         self.runs.end_jobs()
-        self.field_map.job.abandon()
+        self.field_map.abandon()
         self.averager.close()
         self.link.close()
 

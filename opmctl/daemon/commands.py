@@ -23,6 +23,7 @@ class Target(Protocol):
     """The daemon, as far as commands need it."""
 
     def info(self) -> Info: ...
+    def setup(self) -> Json: ...
     def status(self) -> Status: ...
     def mark(self, text: str) -> Json: ...
     def acknowledge(self) -> Status: ...
@@ -53,6 +54,7 @@ def _record(daemon: Target, given: _RecordStart) -> Awaitable[Result]:
 
 COMMANDS: dict[str, tuple[type[Settings], Handler]] = {
     "info": (Settings, lambda daemon, _: daemon.info()),
+    "setup": (Settings, lambda daemon, _: daemon.setup()),
     "status": (Settings, lambda daemon, _: daemon.status()),
     "null": (commands.Null, _in_the_loop),
     "zero": (commands.Zero, _in_the_loop),
@@ -72,7 +74,7 @@ COMMANDS: dict[str, tuple[type[Settings], Handler]] = {
     "record_stop": (Settings, lambda daemon, _: daemon.stop_recording()),
     "mark": (commands.AddMark, lambda daemon, mark: daemon.mark(mark.text)),
 }
-_ONLY_LOOKING = ("info", "status", "log", "runs")
+_ONLY_LOOKING = ("info", "setup", "status", "log", "runs")
 
 
 async def answer(daemon: Target, request: bytes, may_control: bool = True) -> bytes:

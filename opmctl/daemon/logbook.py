@@ -72,6 +72,8 @@ def _news(event: AnyEvent, brief: bool) -> str | None:
             return f"Marked {'bad' if bad else 'good'}: {some_of(channels, 5)}"
         case events.Seek(position_s):
             return f"Playing from {position_s:.1f} s"
+        case events.NulledAtHead(before, rms, sd):
+            return f"Nulled at the head: about {rms:.2f} ± {sd:.2f} nT, from {before:.2f}"
         case events.MapApplied():
             return "Applied a field map"
         case events.Mark(text):

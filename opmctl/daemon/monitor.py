@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from opmctl.aliases import Array
+from opmctl.aliases import Array, Json
 from opmctl.fields.terms import is_gradient
 from opmctl.loop.source import Source, Tick
 from opmctl.messages import events as kinds
 from opmctl.messages.events import AnyEvent, bad_after
 from opmctl.messages.states import RESTING, Situation, State, refusals
-from opmctl.messages.status import Head, PlaybackStatus, Status
+from opmctl.messages.status import Head, HeadField, PlaybackStatus, Status
 from opmctl.rig.coils import controlled_terms
 from opmctl.signal.saturation import Saturation
 from opmctl.signal.triggers import TriggerEdges
@@ -51,7 +51,7 @@ class Monitor:
                     self.alarms[name] = message
                 case kinds.AlarmCleared(name):
                     self.alarms.pop(name, None)
-                case kinds.Calibrated() | kinds.Nulled():
+                case kinds.Calibrated() | kinds.Nulled() | kinds.NulledAtHead():
                     self._latest[type(event)] = event
                 case kinds.Seek():
                     self.begin_run()
@@ -73,6 +73,11 @@ class Monitor:
             for edge in edges:
                 self._trigger_counts[edge.channel] += edge.high
         return replace(tick, events=events)
+
+    @property
+    def calibration(self) -> Json | None:
+        event = self._latest.get(kinds.Calibrated)
+        return event.calibration if isinstance(event, kinds.Calibrated) else None
 
     def acknowledge(self) -> None:
         self._saturation.acknowledge()
@@ -98,7 +103,7 @@ class Monitor:
 
     def status(self, recording: bool = False) -> Status:
         """Without what only a daemon knows: the recording's details, the timing and the log."""
-        nulling, saturation = self.nulling, self._saturation
+        nulling, field, saturation = self.nulling, self.nulling.field, self._saturation
         unknown = np.full(len(self._terms), np.nan)
         residuals = unknown if nulling.residuals is None else nulling.residuals / NANO
         by_term = _by_name(self._terms, residuals, 5)
@@ -125,6 +130,9 @@ class Monitor:
             quiet_nT=nulling.quiet_nT,
             tracking_noise_percent=round(100 * nulling.added_noise),
             head=self._head,
+            nulled_at=field.nulled_at,
+            head_field=field.at_head and HeadField(*(round(x / NANO, 4) for x in field.at_head)),
+            head_note=field.note,
             trigger_counts=dict(self._trigger_counts),
             refused=refusals(self.situation(recording)),
         )

@@ -47,6 +47,8 @@ def new_writer(
 def write_tick(writer: Writer, tick: Tick) -> None:
     if tick.block:
         writer.write(tick.block)
+    if tick.poses:
+        writer.add_poses(tick.poses)
     for event in tick.events:
         # The writer has listed by itself any gap that the samples show.
         if not isinstance(event, Gap) or event.sample not in writer.filled:
@@ -70,7 +72,10 @@ def cut_at(tick: Tick, end: float) -> Tick:
         return tick
     kept = max(int(end) - tick.block.first_sample, 0)
     block = Block(tick.block.first_sample, tick.block.data[:, :kept]) if kept else None
-    return replace(tick, block=block, events=[e for e in tick.events if e.sample < end])
+    events = [event for event in tick.events if event.sample < end]
+    return replace(
+        tick, block=block, events=events, poses=[p for p in tick.poses if p.sample < end]
+    )
 
 
 class Recorder:

@@ -20,7 +20,7 @@ from opmctl.daemon.recorder import cut_at
 from opmctl.daemon.recordings import Recordings
 from opmctl.daemon.tasks import Tasks
 from opmctl.errors import CommandRefused, OpmctlError, suggest
-from opmctl.fields.terms import is_gradient
+from opmctl.fields.terms import TERMS, is_gradient
 from opmctl.loop.calibration_file import save_calibration
 from opmctl.loop.control_thread import ControlThread
 from opmctl.loop.playback import Playback
@@ -32,7 +32,7 @@ from opmctl.messages.info import ChannelInfo, CoilInfo, Info
 from opmctl.messages.states import NULLED
 from opmctl.messages.status import AlarmName, Status
 from opmctl.recording.manifest import Label
-from opmctl.rig.schema import Coil, Rig
+from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import cleaning_of
 from opmctl.signal.live_cleaning import LiveCleaning
 from opmctl.stream import protocol
@@ -130,7 +130,11 @@ class Daemon:
             sfreq=layout.sfreq,
             mains_Hz=layout.likely_mains_hz,
             channels=[ChannelInfo.of(channel) for channel in layout.channels],
-            coils=[_coil_info(coil, rig) for coil in rig.coils] if rig else [],
+            coils=[_coil_info(coil.name, coil.term or "", rig) for coil in rig.coils]
+            if rig
+            else [],
+            terms=tuple(_coil_info(t, t, rig) for t in TERMS if rig and rig.has_matrix_coils),
+            volume_mm=rig.nulling.volume_mm if rig and rig.tracker else None,
             cleaning=self._cleaning.describe(self._monitor.bad),
             source=self._source.provenance,
             software=self._version,
@@ -138,6 +142,13 @@ class Daemon:
             trigger_codes=layout.trigger_codes,
             marks=self._source.marks() if isinstance(self._source, Playback) else (),
         )
+
+    def setup(self) -> Json:
+        rig = self._source.rig
+        return {
+            "rig": rig and rig.model_dump(exclude_none=True),
+            "calibration": self._monitor.calibration,
+        }
 
     def status(self) -> Status:
         status = self.recordings.added_to(self._monitor.status(self.recordings.recording))
@@ -225,6 +236,8 @@ class Daemon:
     def _deliver(self, tick: Tick) -> None:
         if tick.block:
             self._sockets.publish_block(tick.block)  # first, as clients are waiting for it
+        for pose in tick.poses:
+            self._sockets.publish(protocol.POSE, pose.to_json())
         tick = self._monitor.observe(tick, self.recordings.recording)
         for event in tick.events:
             self._sockets.publish_event(event)
@@ -335,7 +348,7 @@ class Daemon:
             loop.call_soon_threadsafe(self._news.set)
 
 
-def _coil_info(coil: Coil, rig: Rig) -> CoilInfo:
-    if is_gradient(coil.term):
-        return CoilInfo(coil.name, coil.term, tolerance_nT_per_m=rig.nulling.tolerance_nT_per_m)
-    return CoilInfo(coil.name, coil.term, tolerance_nT=rig.nulling.tolerance_nT)
+def _coil_info(name: str, term: str, rig: Rig) -> CoilInfo:
+    if is_gradient(term):
+        return CoilInfo(name, term, tolerance_nT_per_m=rig.nulling.tolerance_nT_per_m)
+    return CoilInfo(name, term, tolerance_nT=rig.nulling.tolerance_nT)

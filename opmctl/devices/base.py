@@ -9,7 +9,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from opmctl.aliases import Array, Mask, Vector
+from opmctl.aliases import Array, Mask
+from opmctl.messages.poses import Pose
 from opmctl.messages.sensors import SensorAction, SensorReport
 from opmctl.rig.schema import Rig
 
@@ -76,15 +77,6 @@ class SensorControl(Protocol):
         """None if there is no news. The first call always gives a report."""
 
     def close(self) -> None: ...
-
-
-@dataclass(frozen=True)
-class Pose:
-    """Of the helmet, in the room's frame."""
-
-    sample: int
-    position: Vector  # m
-    quaternion: tuple[float, float, float, float]  # x, y, z, w
 
 
 class HeadTracker(Protocol):

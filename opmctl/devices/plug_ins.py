@@ -7,7 +7,7 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
-from opmctl.devices.base import Devices
+from opmctl.devices.base import Devices, HeadTracker
 from opmctl.devices.daq import AnalogueSensors, daq_devices, rig_for_daq
 from opmctl.devices.device_log import DeviceLog
 from opmctl.errors import DeviceError, InputError, suggest
@@ -60,6 +60,12 @@ def open_hardware(rig: Rig, log: DeviceLog, start_sensors: bool = True) -> Itera
     except DeviceError as error:
         log.error(str(error))
         raise
+
+
+def open_tracker(rig: Rig) -> HeadTracker:
+    assert rig.tracker
+    tracker: HeadTracker = _factory(rig, TRACKERS, rig.tracker.kind, "tracker")(rig)
+    return tracker
 
 
 def _open(rig: Rig, log: DeviceLog, stack: contextlib.ExitStack) -> Devices:

@@ -8,12 +8,14 @@ import numpy as np
 
 from hardware_sim.converters import quantise
 from hardware_sim.lab import Lab
-from hardware_sim.motion_capture import RATE_HZ, capture
+from hardware_sim.motion_capture import LATENCY_S, RATE_HZ, capture
 from opmctl.aliases import Array
-from opmctl.devices.base import Devices, Pose
+from opmctl.devices.base import Devices
 from opmctl.devices.daq import daq_devices
 from opmctl.devices.pacing import Pacer
 from opmctl.devices.quspin.analogue import QzfmOutput
+from opmctl.fields.rotations import quaternion_of
+from opmctl.messages.poses import Pose
 from opmctl.messages.sensors import SensorAction, SensorReport, SensorState
 from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import inputs, outputs
@@ -83,23 +85,23 @@ class SimulatedSensors(QzfmOutput):
         onboard, bank = self._onboard, self._bank
         if onboard.reading_count != self._reading_count:
             readings = np.where(onboard.zeroing[:, None], onboard.readings(), np.nan)
-            applied = readings[bank.sensor_of, bank.axis_of]
         elif self._commanded:
-            applied = np.full(len(bank.sensor_of), np.nan)
+            readings = np.full((len(onboard.zeroing), 3), np.nan)
         else:
             return None
         self._reading_count, self._commanded = onboard.reading_count, False
         states = [SensorState.ZEROING if on else SensorState.READY for on in onboard.zeroing]
         for index in np.flatnonzero(onboard.calibrating):
             states[index] = SensorState.CALIBRATING
-        return SensorReport(tuple(states), applied)
+        applied = readings[bank.sensor_of, bank.axis_of]
+        return SensorReport(tuple(states), applied, applied_xyz=readings)
 
     def close(self) -> None:
         """There is nothing to release."""
 
 
 class SimulatedTracker:
-    """The simulator's cameras, with their noise and their gaps."""
+    """The simulator's cameras, with their noise, their delay and their gaps."""
 
     def __init__(self, lab: Lab) -> None:
         self._lab = lab
@@ -109,8 +111,8 @@ class SimulatedTracker:
     def poll(self, sample: int) -> list[Pose]:
         while self._seconds_taken * self._lab.equipment.sfreq <= sample:
             self._take_second()
-        poses = []
-        while self._coming and self._coming[0].sample <= sample:
+        poses, seen_by = [], sample - LATENCY_S * self._lab.equipment.sfreq
+        while self._coming and self._coming[0].sample <= seen_by:
             poses.append(self._coming.popleft())
         return poses
 
@@ -118,13 +120,11 @@ class SimulatedTracker:
         """There is nothing to release."""
 
     def _take_second(self) -> None:
-        from scipy.spatial.transform import Rotation  # slow to import, and seldom wanted
-
         start, self._seconds_taken = self._seconds_taken, self._seconds_taken + 1
         times, positions, rotations, seen = capture(self._lab, start, start + 1)
         samples = np.rint((start + times) * self._lab.equipment.sfreq).astype(int).tolist()
-        quaternions = Rotation.from_matrix(rotations).as_quat().tolist()
+        quaternions = [quaternion_of(rotation) for rotation in rotations]
         self._coming += [
-            Pose(samples[frame], tuple(positions[frame].tolist()), tuple(quaternions[frame]))
+            Pose(samples[frame], tuple(positions[frame].tolist()), quaternions[frame])
             for frame in np.flatnonzero(seen[:RATE_HZ])
         ]

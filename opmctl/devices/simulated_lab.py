@@ -15,7 +15,7 @@ from opmctl.aliases import Array, Json
 from opmctl.devices.plug_ins import require_listed_channels
 from opmctl.devices.quspin.analogue import QzfmOutput
 from opmctl.errors import InputError, suggest
-from opmctl.rig.schema import Rig
+from opmctl.rig.schema import Coil, Rig
 from opmctl.rig.shipped import locate
 from opmctl.rig.wiring import sensor_channels
 from opmctl.textfiles.settings import named_file, read_toml, refuse_newer, validate
@@ -45,6 +45,13 @@ def _read_wires(path: Path) -> tuple[Array, ...]:
     return tuple(loops)
 
 
+def _wires_of(coil: Coil, scenario: Scenario) -> tuple[Array, ...] | None:
+    if coil.corners_mm:
+        return (np.array([*coil.corners_mm, coil.corners_mm[0]]) * MILLI,)
+    file = scenario.coils.wires.get(coil.name)
+    return _read_wires(Path(file)) if file else None
+
+
 def build_lab(rig: Rig, scenario: Scenario, seed: int, sfreq: float | None = None) -> Lab:
     require_listed_channels(rig)
     names = [coil.name for coil in rig.coils]
@@ -61,9 +68,7 @@ def build_lab(rig: Rig, scenario: Scenario, seed: int, sfreq: float | None = Non
             c.mA_per_V * MILLI,
             c.limit_mA * MILLI,
             c.fine.mA_per_V * MILLI if c.fine else None,
-            _read_wires(Path(scenario.coils.wires[c.name]))
-            if c.name in scenario.coils.wires
-            else None,
+            _wires_of(c, scenario),
         )
         for c in rig.coils
     )

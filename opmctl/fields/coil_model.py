@@ -38,13 +38,17 @@ class CoilModel:
         # What the references read of each term as these coils make it, their gain errors included.
         self.patterns = matrix @ self.amps_per_term
 
+    @property
+    def rms_per_amp(self) -> Array:
+        return np.asarray(self.terms_per_amp * self.weights[:, None])
+
     def inverse(self, free: Mask) -> tuple[Array, Mask]:
         """(coils, terms): the least currents in the `free` coils that make each term.
 
         A term that they cannot make is left out, and named in the mask. To chase it with their
         leakage would spoil the terms that they can.
         """
-        weighted = self.terms_per_amp * self.weights[:, None]
+        weighted = self.rms_per_amp
         lengths = np.linalg.norm(weighted, axis=0)
         scale = free / np.where(lengths > 0, lengths, np.inf)
         unreachable = np.linalg.norm(weighted * scale, axis=1) < _REACHABLE

@@ -1,6 +1,8 @@
 """The pose of a rigid body over time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
@@ -35,3 +37,19 @@ class Motion:
         after = np.clip(np.searchsorted(self.times, times), 1, len(self.times) - 1)
         inside = (times >= self.times[0]) & (times <= self.times[-1])
         return inside & (self.times[after] - self.times[after - 1] < _LONGEST_BRIDGE_S)
+
+
+class _Pose(Protocol):
+    @property
+    def sample(self) -> int: ...
+    @property
+    def position(self) -> Sequence[float]: ...
+    @property
+    def quaternion(self) -> Sequence[float]: ...
+
+
+def motion_of(poses: Sequence[_Pose], sfreq: float) -> Motion:
+    """Its time 0 is sample 0."""
+    rotations = Rotation.from_quat([pose.quaternion for pose in poses]).as_matrix()
+    times = np.array([pose.sample for pose in poses]) / sfreq
+    return Motion(times, np.array([pose.position for pose in poses]), rotations)

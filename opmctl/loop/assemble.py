@@ -2,13 +2,15 @@
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import filelock
 
 from opmctl.devices import simulated, simulated_lab
 from opmctl.devices.device_log import DeviceLog
-from opmctl.devices.plug_ins import open_hardware
+from opmctl.devices.natnet.link import is_this_computer
+from opmctl.devices.plug_ins import open_hardware, open_tracker
 from opmctl.errors import InputError
 from opmctl.loop.calibration_file import load_calibration, state_folder
 from opmctl.loop.last_outputs import LastOutputs
@@ -64,8 +66,13 @@ def live_loop(
         scenario = simulated_lab.load_scenario(scenario_name)
         lab = simulated_lab.build_lab(rig, scenario, seed)
         devices = simulated.simulated_devices(rig, lab, paced)
-        loop = Loop(devices, calibration, simulated_lab.simulation_provenance(scenario, seed))
-        loop.after_recording = lambda files, *span: simulated_lab.save_observations(
-            lab, files.__getitem__, *span
-        )
-        yield loop
+        with contextlib.ExitStack() as stack:
+            # A simulation reaches no other computer, but may be tried with a tracker on this one.
+            if paced and rig.tracker and is_this_computer(rig.tracker.host or ""):
+                tracker = stack.enter_context(contextlib.closing(open_tracker(rig)))
+                devices = replace(devices, tracker=tracker)
+            loop = Loop(devices, calibration, simulated_lab.simulation_provenance(scenario, seed))
+            loop.after_recording = lambda files, *span: simulated_lab.save_observations(
+                lab, files.__getitem__, *span
+            )
+            yield loop

@@ -1,37 +1,31 @@
-"""Where the head tracker last saw the helmet. No fault of the tracker's may end the samples."""
+"""Polls the head tracker. No fault of the tracker's may end the samples."""
 
-from opmctl.devices.base import HeadTracker, Pose
+from opmctl.devices.base import HeadTracker
 from opmctl.errors import DeviceError
 from opmctl.messages.journal import Journal
+from opmctl.messages.poses import Pose
 from opmctl.messages.status import AlarmName, Head
-from opmctl.units import MILLI
-
-_STALE_S = 0.1
+from opmctl.nulling.following.pose import TrustedPose
 
 
 class HeadPose:
-    def __init__(self, tracker: HeadTracker | None, sfreq: float, journal: Journal) -> None:
-        self._tracker, self._journal = tracker, journal
-        self._stale = _STALE_S * sfreq
-        self._latest: Pose | None = None
-        self._now = 0
+    def __init__(self, tracker: HeadTracker | None, trusted: TrustedPose, journal: Journal) -> None:
+        self._tracker, self._trusted, self._journal = tracker, trusted, journal
 
-    def update(self, sample: int) -> None:
+    def update(self, sample: int) -> list[Pose]:
+        """Returns the new poses that can be believed."""
         if self._tracker is None:
-            return
-        self._now = sample
+            return []
         try:
-            if poses := self._tracker.poll(sample):
-                self._latest = poses[-1]
-                self._journal.clear(AlarmName.TRACKER)
+            poses = self._tracker.poll(sample)
         except DeviceError as error:
             self._journal.alarm(AlarmName.TRACKER, str(error))
+            poses = []
+        if believed := self._trusted.observe(poses, sample):
+            self._journal.clear(AlarmName.TRACKER)
+        return believed
 
     def status(self, clock_stopped: bool) -> Head | None:
-        if (pose := self._latest) is None:
+        if (pose := self._trusted.latest) is None:
             return None if self._tracker is None else Head(None, None, tracked=False)
-        return Head(
-            [round(metres / MILLI, 2) for metres in pose.position],
-            [round(part, 6) for part in pose.quaternion],
-            tracked=not clock_stopped and self._now - pose.sample < self._stale,
-        )
+        return Head.of(pose, self._trusted.fresh and not clock_stopped)

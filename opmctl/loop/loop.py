@@ -17,15 +17,18 @@ from opmctl.messages import commands
 from opmctl.messages.channels import Block
 from opmctl.messages.events import GainChange
 from opmctl.messages.journal import Journal
-from opmctl.messages.states import NULLED, TRACKING, Action, require
+from opmctl.messages.poses import Pose
+from opmctl.messages.states import NULLED, TRACKING, Action, State, require
 from opmctl.messages.status import AlarmName
 from opmctl.nulling.calibration import Calibration
 from opmctl.nulling.control.outputs import Splitter
-from opmctl.nulling.controller import Controller, ControllerStatus
+from opmctl.nulling.controller import Controller
+from opmctl.nulling.status import ControllerStatus
 from opmctl.rig.wiring import layout_of, outputs
 from opmctl.units import MILLI, NANO
 
 _RETRY_S = 0.25
+_SMOOTHLY = (*TRACKING, State.FOLLOW)  # in which only the fine outputs move
 
 
 class Loop:
@@ -52,7 +55,6 @@ class Loop:
         self.provenance = provenance or {"kind": "hardware", "backend": rig.daq.backend}
         self.timing = LoopTiming(self._period)
         self._journal = Journal()
-        self._head = HeadPose(devices.tracker, self.layout.sfreq, self._journal)
         self._written: Array = np.zeros(len(rig.coils))
         self._volts: Array = np.zeros(len(outputs(rig)))  # on the outputs
         self._started = self._zeroed = self._source_lost = False
@@ -65,6 +67,7 @@ class Loop:
         self.controller = Controller(
             rig, self.layout.sfreq, self._limits, self._journal, report, calibration
         )
+        self._head = HeadPose(devices.tracker, self.controller.head, self._journal)
 
     def status(self) -> ControllerStatus:
         return self.controller.status()
@@ -82,7 +85,7 @@ class Loop:
 
     def step(self) -> Tick:
         """The samples go on while only the outputs are lost."""
-        block = None
+        block, poses = None, []
         if samples := self._read():
             first, data = samples
             flowing = self._written
@@ -92,21 +95,21 @@ class Loop:
                 self._note_lost(error)
                 self._resume_at = self._journal.sample + round(_RETRY_S * self.layout.sfreq)
             block = self._block(first, data, flowing)
-            self._head.update(block.end)
+            poses = self._head.update(block.end)
         for action, sensors in self.controller.sensors.take_requests():
             self.devices.sensors.send(action, sensors)
-        return self._tick(block)
+        return self._tick(block, poses)
 
     def carry_out(self, command: commands.LoopCommand) -> Tick:
         controller = self.controller
         match command:
             case commands.Null(action="start"):
-                controller.start(recalibrate=command.recalibrate)
+                controller.start(recalibrate=command.recalibrate, at=command.at)
             case commands.Null(action="off"):
                 controller.off()
             case commands.Null(action="recover"):
                 controller.recover()
-            case commands.Null(action="hold" | "track" as mode):
+            case commands.Null(action="hold" | "track" | "follow" as mode):
                 controller.set_mode(mode)
             case commands.Zero():
                 controller.zero()
@@ -123,7 +126,7 @@ class Loop:
             case commands.SetBad():
                 controller.mark(command.channels, command.bad)
             case commands.ApplyMap():
-                self._apply_map(command)
+                self.apply_map(command)
             case commands.Play():
                 require(Action.PLAYBACK, controller.situation)
         return self._tick(None)
@@ -165,7 +168,7 @@ class Loop:
                 raise CommandRefused(f'There is no sensor "{name}". {suggest(name, known)}')
         self.devices.sensors.set_gain(gain, [known.index(name) for name in names or known])
 
-    def _apply_map(self, found: commands.ApplyMap) -> None:
+    def apply_map(self, found: commands.ApplyMap) -> None:
         coils, references = self.layout.names("coil"), self.layout.names("ref")
         same = set(found.change_mA) == set(coils) and set(found.references_nT) == set(references)
         if not same or found.run != self.provenance.get("run"):
@@ -174,6 +177,8 @@ class Loop:
             np.array([found.change_mA[name] for name in coils]) * MILLI,
             np.array([found.references_nT[name] for name in references]) * NANO,
             found.sample,
+            None if found.head_rms_nT is None else found.head_rms_nT * NANO,
+            found.head_rms_sd_nT * NANO,
         )
 
     def _read(self) -> tuple[int, Array] | None:
@@ -211,7 +216,7 @@ class Loop:
 
     def _write(self, currents: Array) -> None:
         if self._outputs:
-            volts = self._splitter.volts(currents, self.controller.state in TRACKING)
+            volts = self._splitter.volts(currents, self.controller.state in _SMOOTHLY)
             self._outputs.write(volts)
             self.timing.written()
             self._written, self._volts = currents, volts
@@ -263,6 +268,6 @@ class Loop:
         whole[: len(data)], whole[len(data) :] = data, currents[:, None]
         return Block(first, whole)
 
-    def _tick(self, block: Block | None) -> Tick:
+    def _tick(self, block: Block | None, poses: Sequence[Pose] = ()) -> Tick:
         head = self._head.status(self._source_lost)
-        return Tick(block, self._journal.take(), self.controller.status(), head=head)
+        return Tick(block, self._journal.take(), self.controller.status(), head=head, poses=poses)

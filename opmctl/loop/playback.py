@@ -3,6 +3,7 @@
 import bisect
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from opmctl.aliases import Json
 from opmctl.devices.pacing import Pacer
@@ -12,9 +13,10 @@ from opmctl.messages import commands
 from opmctl.messages.channels import Block
 from opmctl.messages.events import AnyEvent, Bad, Gap, Mark, Seek
 from opmctl.messages.info import MarkInfo
+from opmctl.messages.poses import STALE_S, Pose
 from opmctl.messages.states import Action, Situation, State, require
-from opmctl.messages.status import PlaybackStatus
-from opmctl.nulling.controller import ControllerStatus
+from opmctl.messages.status import Head, PlaybackStatus
+from opmctl.nulling.status import ControllerStatus
 from opmctl.recording.base import Recording
 
 _STATUS = ControllerStatus(Situation(State.REPLAY))
@@ -45,6 +47,8 @@ class Playback:
         # Trigger edges and saturation are found in the samples again, as they are when live.
         self._marks = [event for event in recording.events if isinstance(event, Mark | Bad)]
         self._gaps = [event for event in recording.events if isinstance(event, Gap)]
+        self._poses, self._new_poses = recording.poses(), list[Pose]()
+        self._head: Head | None = None
 
     def status(self) -> ControllerStatus:
         return _STATUS
@@ -120,6 +124,7 @@ class Playback:
         )
         marks = self._marks[first : None if stop == total else last]
         self._news += [mark.at(mark.sample + self._shift) for mark in marks]
+        self._play_poses(before, stop)
         try:
             block = (
                 Block(start + self._shift, self._recording.read(start, stop))
@@ -136,9 +141,21 @@ class Playback:
             self._pacer = Pacer()
         return block
 
+    def _play_poses(self, start: int, stop: int) -> None:
+        first, last = (
+            bisect.bisect_left(self._poses, n, key=lambda p: p.sample) for n in (start, stop)
+        )
+        self._new_poses += [
+            replace(p, sample=p.sample + self._shift) for p in self._poses[first:last]
+        ]
+        if last:
+            newest = self._poses[last - 1]
+            self._head = Head.of(newest, stop - newest.sample < STALE_S * self.layout.sfreq)
+
     def _tick(self, block: Block | None) -> Tick:
         events, self._news, sfreq = self._news, [], self.layout.sfreq
         position = max(self._position, self._hurry_to) / sfreq
         length = self._recording.n_samples / sfreq
         playback = PlaybackStatus(position, length, self.speed or "max", self.paused, self.looping)
-        return Tick(block, events, _STATUS, playback)
+        poses, self._new_poses = self._new_poses, []
+        return Tick(block, events, _STATUS, playback, self._head, poses)

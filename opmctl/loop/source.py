@@ -1,6 +1,6 @@
 """What the daemon serves: the live loop, or a recording played back."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -9,8 +9,9 @@ from opmctl.loop.timing import LoopTiming
 from opmctl.messages.channels import Block, Layout
 from opmctl.messages.commands import LoopCommand
 from opmctl.messages.events import AnyEvent
+from opmctl.messages.poses import Pose
 from opmctl.messages.status import Head, PlaybackStatus
-from opmctl.nulling.controller import ControllerStatus
+from opmctl.nulling.status import ControllerStatus
 from opmctl.recording.fil import FileSet
 from opmctl.rig.schema import Rig
 
@@ -26,6 +27,7 @@ class Tick:
     nulling: ControllerStatus
     playback: PlaybackStatus | None = None
     head: Head | None = None
+    poses: Sequence[Pose] = ()
 
 
 class Source(Protocol):

@@ -11,8 +11,9 @@ _Modest = Annotated[float, Field(ge=-1e6, le=1e6)]
 
 
 class Null(Settings):
-    action: Literal["start", "hold", "track", "recover", "off"]
+    action: Literal["start", "hold", "track", "follow", "recover", "off"]
     recalibrate: bool = False
+    at: Literal["references", "head"] | None = None
 
 
 class Zero(Settings):
@@ -53,6 +54,8 @@ class ApplyMap(Settings):
     references_nT: dict[str, _Modest]
     run: str
     sample: int
+    head_rms_nT: _Gain | None = None  # that the map expects to be left
+    head_rms_sd_nT: _Gain = 0.0
 
 
 class Play(Settings):

@@ -137,6 +137,12 @@ class Nulled(KnownEvent, frozen=True, tag="nulled"):
     terms: dict[str, tuple[float, float]]  # before and after, in nT or nT/m
 
 
+class NulledAtHead(KnownEvent, frozen=True, tag="nulled_at_head"):
+    before_nT: float  # with the references nulled
+    rms_nT: float
+    sd_nT: float
+
+
 class MapApplied(KnownEvent, frozen=True, tag="map"):
     change_mA: list[float]
 

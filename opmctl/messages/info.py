@@ -83,12 +83,18 @@ class Info(Message, frozen=True, kw_only=True, omit_defaults=True):
     run: str
     trigger_codes: tuple[tuple[int, str], ...] = ()
     marks: tuple[MarkInfo, ...] = ()  # of a replay
+    terms: tuple[CoilInfo, ...] = ()  # that are nulled, where the coils have none of their own
+    volume_mm: list[float] | None = None  # half of each side, with a head tracker
     view_only: bool | None = None  # only in a reply, since it depends on who asks
 
     @property
     def layout(self) -> Layout:
         channels, codes = tuple(c.channel for c in self.channels), self.trigger_codes
         return Layout(self.name, self.sfreq, channels, self.mains_Hz, trigger_codes=codes)
+
+    @property
+    def nulled_terms(self) -> list[CoilInfo]:
+        return list(self.terms or self.coils)
 
     @property
     def simulated(self) -> bool:

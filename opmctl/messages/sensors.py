@@ -37,3 +37,5 @@ class SensorReport:
     pending: frozenset[int] = frozenset()  # yet to start or stop zeroing, whatever their state
     alarm: str | None = None  # about the sensors as a whole
     notices: tuple[str, ...] = ()  # for the log; each comes in one report only
+    # As `applied`, but (sensors, 3): along each one's X, Y and Z, whether they are wired or not.
+    applied_xyz: Array | None = None

@@ -23,6 +23,7 @@ class State(StrEnum):
     RECOVERING = "recovering"
     HOLD = "hold"
     TRACK = "track"
+    FOLLOW = "follow"
     STEADY = "steady"
     MANUAL = "manual"
     RAMPING = "ramping"
@@ -39,9 +40,9 @@ class State(StrEnum):
         return _WORDS[self]
 
 
-NULLED = (State.HOLD, State.TRACK)  # the room was nulled; status `nulled` says if it still is
+NULLED = (State.HOLD, State.TRACK, State.FOLLOW)  # it was; status `nulled` says if it still is
 STEERED = (*NULLED, State.STEADY)
-TRACKING = (State.SETTLING, State.TRACK, State.STEADY)
+TRACKING = (State.SETTLING, State.TRACK, State.STEADY)  # by the references
 RESTING = (State.OFF, *STEERED, State.MANUAL, State.FAULT, State.REPLAY)
 
 _WORDS = {
@@ -59,6 +60,7 @@ _WORDS = {
     State.RECOVERING: "Finding the field again",
     State.HOLD: "Holding the currents",
     State.TRACK: "Tracking drift",
+    State.FOLLOW: "Following the head",
     State.STEADY: "Tracking drift, but not nulled",
     State.MANUAL: "Coils on, but not nulled",
     State.RAMPING: "Ramping the coils",
@@ -75,6 +77,7 @@ class Action(StrEnum):
     NULL = "start"
     HOLD = "hold"
     TRACK = "track"
+    FOLLOW = "follow"
     RECOVER = "recover"
     OFF = "off"
     ZERO = "zero"
@@ -98,6 +101,10 @@ class Situation:
     has_mode: bool = False  # it holds or tracks, or will when the present procedure has ended
     has_matrix: bool = False  # there is a calibration of the coils, or one is being made
     recording: bool = False
+    matrix_coils: bool = False  # which only the helmet can steer
+    has_tracker: bool = False
+    whole_helmet: bool = False  # the scalp sensors can tell the uniform field
+    on_helmet: bool = False  # the coils were last steered by it, not by the references
 
 
 class _Need(NamedTuple):
@@ -121,6 +128,18 @@ _NULLED = _Need(
 )
 _HELD = _Need(lambda s: s.state in NULLED, 'Null the room first. Run "opmctl null start".')
 _MATRIX = _Need(lambda s: s.has_matrix, 'The coils are not measured. Run "opmctl null start".')
+_REFERENCES = _Need(
+    lambda s: not s.matrix_coils, "The helmet steers these coils. Use follow or hold."
+)
+_ON_REFERENCES = _Need(
+    lambda s: not s.on_helmet, 'The null is on the helmet. Run "opmctl null track" first.'
+)
+_TRACKER = _Need(lambda s: s.has_tracker, "This rig has no head tracker. Add a [tracker] table.")
+_HELMET = _Need(
+    lambda s: s.whole_helmet,
+    "Too few scalp sensors. Following needs placed sensors around the whole head, or some with "
+    "three axes.",
+)
 _PROMPT = _Need(lambda s: s.state == State.WAITING, "Nothing is waiting to be confirmed.")
 _RECORDING = _Need(lambda s: s.recording, 'Not recording. Start with "opmctl record start".')
 _NOT_RECORDING = _Need(lambda s: not s.recording, "Already recording. Stop that first.")
@@ -129,14 +148,15 @@ _NEEDS = {
     Action.SENSORS_START: (_LIVE, _REST),
     Action.NULL: (_LIVE, _REST, _CONNECTED),
     Action.HOLD: (_LIVE, _COILS, _MODE),
-    Action.TRACK: (_LIVE, _COILS, _MODE, _MATRIX, _CONNECTED),
+    Action.TRACK: (_LIVE, _COILS, _REFERENCES, _MODE, _MATRIX, _CONNECTED),
+    Action.FOLLOW: (_LIVE, _COILS, _TRACKER, _HELMET, _MODE, _MATRIX, _CONNECTED),
     Action.RECOVER: (_LIVE, _COILS, _REST, _HELD, _MATRIX, _CONNECTED),
     Action.OFF: (_LIVE,),
     Action.ZERO: (_LIVE, _REST, _CONNECTED),
     Action.GAIN: (_LIVE, _REST),
     Action.CURRENTS: (_LIVE, _COILS, _REST, _CONNECTED),
     Action.PID: (_LIVE, _COILS),
-    Action.MAP: (_LIVE, _COILS, _REST, _NULLED, _MATRIX, _CONNECTED),
+    Action.MAP: (_LIVE, _COILS, _REFERENCES, _REST, _NULLED, _ON_REFERENCES, _MATRIX, _CONNECTED),
     Action.CONFIRM: (_LIVE, _PROMPT),
     Action.RECORD_START: (_NOT_RECORDING,),
     Action.RECORD_STOP: (_RECORDING,),

@@ -7,6 +7,7 @@ import msgspec
 
 from opmctl.aliases import Json
 from opmctl.errors import OpmctlError
+from opmctl.messages.poses import Pose
 from opmctl.messages.states import State
 
 COSTLY_NOISE_PERCENT = 10  # from here on, the operator is told what tracking adds
@@ -22,6 +23,7 @@ class AlarmName(StrEnum):
     UNSTABLE = "unstable"
     FIELD_LOST = "field_lost"
     REFERENCES = "references"
+    HELMET = "helmet"
     SENSORS = "sensors"
     UNCALIBRATED = "uncalibrated"
     RECORDING = "recording"
@@ -112,6 +114,22 @@ class Head(Message, frozen=True):
     quaternion: list[float] | None
     tracked: bool
 
+    @classmethod
+    def of(cls, pose: Pose, tracked: bool) -> Self:
+        position = [round(1000 * metres, 2) for metres in pose.position]
+        return cls(position, [round(part, 6) for part in pose.quaternion], tracked)
+
+
+class HeadField(Message, frozen=True):
+    """The rms over the head, and the rms error of the field that this was worked out from."""
+
+    rms_nT: float
+    sd_nT: float
+
+    @property
+    def words(self) -> str:
+        return f"{self.rms_nT:.2f} ± {self.sd_nT:.2f} nT"
+
 
 class Status(Message, frozen=True, kw_only=True):
     state: State
@@ -135,6 +153,9 @@ class Status(Message, frozen=True, kw_only=True):
     quiet_nT: float = 0.0
     tracking_noise_percent: float = 0.0
     head: Head | None = None
+    nulled_at: str | None = None
+    head_field: HeadField | None = None
+    head_note: str | None = None
     refused: dict[str, str] = {}
     recording: str | None = None
     recorded_s: float | None = None
@@ -156,6 +177,9 @@ class Status(Message, frozen=True, kw_only=True):
     def noise_warning(self) -> str | None:
         if self.tracking_noise_percent < COSTLY_NOISE_PERCENT:
             return None
+        if self.state == State.FOLLOW:
+            percent = f"{self.tracking_noise_percent:.0f} %"
+            return f"Following adds about {percent} noise. Field correction takes most of it out."
         mend = "widen the quiet band" if self.quiet_nT else "set a quiet band"
         return f"Tracking adds about {self.tracking_noise_percent:.0f} % noise: hold, or {mend}."
 

@@ -1,11 +1,13 @@
 """The measured coil-to-reference matrix, as it is stored."""
 
+from collections.abc import Callable
 from typing import Annotated, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, model_serializer, model_validator
 
-from opmctl.aliases import Array
+from opmctl.aliases import Array, Json
+from opmctl.fields.terms import TERMS
 from opmctl.rig.coils import coil_model, coil_terms, own_terms
 from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import reference_channels
@@ -15,21 +17,45 @@ from opmctl.units import MILLI, NANO
 FORMAT_VERSION = 1
 
 
+_Modest = Annotated[float, Field(ge=-1e6, le=1e6)]
+
+
+class Loops(Settings):
+    """What matrix coils do, beside what their wires would in free space. A column per coil."""
+
+    gains: list[_Modest]  # with their polarities
+    lagging: list[_Modest]  # the part of each gain that arrives late
+    added_nT_per_mA: list[list[_Modest]]  # a row for each linear term; gradients are per metre
+
+    @property
+    def added(self) -> Array:
+        return np.array(self.added_nT_per_mA) * NANO / MILLI
+
+
 class Calibration(Settings):
     format_version: Annotated[int, Field(ge=1)] = FORMAT_VERSION
     rig: str
     references: list[str]
     coils: list[str]
     # A row per reference channel, a column per coil.
-    matrix_nT_per_mA: list[list[Annotated[float, Field(ge=-1e6, le=1e6)]]]
+    matrix_nT_per_mA: list[list[_Modest]]
     reading_lag_s: Annotated[float, Field(ge=0.01, le=100)]
     reversed_readings: list[str] = Field(default_factory=list)  # against the analogue signal
     misfit: Annotated[float, Field(ge=0)] | None = None  # the worst coil's, as a share of its size
+    loops: Loops | None = None  # in place of the matrix
+
+    @model_serializer(mode="wrap")
+    def _loops_only_if_any(self, dump: Callable[[Self], Json]) -> Json:
+        return {key: value for key, value in dump(self).items() if key != "loops" or value}
 
     @model_validator(mode="after")
     def _matrix_fits_names(self) -> Self:
         if [len(row) for row in self.matrix_nT_per_mA] != [len(self.coils)] * len(self.references):
             raise ValueError("the matrix needs a row per reference and a column per coil")
+        if loops := self.loops:
+            rows = [loops.gains, loops.lagging, *loops.added_nT_per_mA]
+            if [len(row) for row in rows] != [len(self.coils)] * (2 + len(TERMS)):
+                raise ValueError("loops needs a column per coil, and a row for each of 8 terms")
         return self
 
     @classmethod
@@ -58,7 +84,8 @@ class Calibration(Settings):
     def suits(self, rig: Rig) -> bool:
         """Whether the names match. Whether the numbers still hold is tried on the coils."""
         references = [channel.name for channel in reference_channels(rig)]
-        return self.references == references and self.coils == [coil.name for coil in rig.coils]
+        same = bool(self.loops) if rig.has_matrix_coils else self.references == references
+        return same and self.coils == [coil.name for coil in rig.coils]
 
     def terms_per_amp(self, rig: Rig) -> Array:
         """(8, coils): each coil's own term, with its sign.

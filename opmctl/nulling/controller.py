@@ -1,8 +1,8 @@
 """The one owner of the state: which procedure runs, what it will end in, and what commands do."""
 
-import logging
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from opmctl.aliases import Array
 from opmctl.errors import CommandRefused, suggest
 from opmctl.messages import events
 from opmctl.messages.journal import Journal
-from opmctl.messages.sensors import SensorReport, SensorState
+from opmctl.messages.sensors import SensorReport
 from opmctl.messages.states import (
     NULLED,
     RESTING,
@@ -21,52 +21,42 @@ from opmctl.messages.states import (
     State,
     require,
 )
-from opmctl.messages.status import AlarmName, Gains, Prompt
+from opmctl.messages.status import AlarmName
 from opmctl.nulling.calibration import Calibration
 from opmctl.nulling.control.allocation import Allocator
 from opmctl.nulling.control.gate import Gate
 from opmctl.nulling.control.settings import TrackSettings
 from opmctl.nulling.estimate.dynamics import Dynamics
-from opmctl.nulling.estimate.field import NEAR, FieldEstimate
+from opmctl.nulling.estimate.field import Aim, FieldEstimate
+from opmctl.nulling.estimate.reading_log import ReadingLog
 from opmctl.nulling.estimate.references import References
 from opmctl.nulling.estimate.sensors import SensorArray
 from opmctl.nulling.estimate.witnesses import Witnesses
+from opmctl.nulling.following.coil_fields import CoilFields
+from opmctl.nulling.following.helmet import HelmetField
+from opmctl.nulling.following.pose import TrustedPose
+from opmctl.nulling.following.state import Following
 from opmctl.nulling.procedures import base
-from opmctl.nulling.procedures.base import Context, Enter, NullingFailed, Procedure
-from opmctl.nulling.procedures.follow import trim
+from opmctl.nulling.procedures.base import Context, Enter, Procedure
+from opmctl.nulling.procedures.follow import follow
+from opmctl.nulling.procedures.matrix import null_with_matrix
 from opmctl.nulling.procedures.null import give_up, is_large_move, null, ramp_to, shift
+from opmctl.nulling.procedures.on_helmet import find_again, take_over, zero_held, zero_in_turns
 from opmctl.nulling.procedures.recover import recover
+from opmctl.nulling.procedures.steer import trim
 from opmctl.nulling.procedures.track import track
 from opmctl.nulling.procedures.verify import try_stored
 from opmctl.nulling.procedures.zero import warm_up, zero
-from opmctl.nulling.watch import Watch, scalp_is_blinded
-from opmctl.rig.schema import Mode, Rig
+from opmctl.nulling.runner import Runner
+from opmctl.nulling.status import ControllerStatus, FieldStatus
+from opmctl.nulling.watch import Watch
+from opmctl.rig.schema import Mode, Place, Rig
 from opmctl.units import MILLI
-
-log = logging.getLogger(__name__)
 
 _NULLING_ALARMS = AlarmName.NULLING, AlarmName.COIL_LIMIT, AlarmName.UNSTABLE
 
 # It returns False if it found that the room is not nulled.
 Task = Callable[[], Procedure[bool | None]]
-
-
-@dataclass(frozen=True, eq=False)
-class ControllerStatus:
-    situation: Situation
-    nulled: bool = False
-    progress: float = 0.0
-    residuals: Array | None = None  # T or T/m in each term; None while it cannot be known
-    blinded: bool = False  # the field is far from what the scalp sensors were zeroed in
-    sensors: tuple[SensorState, ...] = ()
-    prompt: Prompt | None = None
-    gains: Gains | None = None
-    quiet_nT: float = 0.0
-    added_noise: float = 0.0  # the share that tracking is expected to add
-
-    @property
-    def state(self) -> State:
-        return self.situation.state
 
 
 @dataclass
@@ -103,7 +93,16 @@ class Controller:
         self.sensors = SensorArray(rig, journal, report)
         self.references = References(rig, limits, report, sfreq)
         self._witnesses = Witnesses(rig, limits, report)
-        self._field = FieldEstimate(rig, self.references, self._witnesses)
+        by_references = rig.model_copy(update={"coils": []}) if rig.has_matrix_coils else rig
+        self._field = FieldEstimate(by_references, self.references, self._witnesses)
+        self.head, self._readings = TrustedPose(sfreq, journal), ReadingLog(rig)
+        self.following: Following | None = None
+        if rig.coils and rig.tracker and (helmet := HelmetField(rig, limits, report, sfreq)).whole:
+            self.following = Following(helmet, self.head, in_charge=rig.has_matrix_coils)
+        self._steered_by_references, self._matrix_coils = (
+            rig.steered_by_references,
+            rig.has_matrix_coils,
+        )
         self._gate, self._settings = Gate(rig.coils, period), TrackSettings(rig, journal)
         self._context = Context(
             rig,
@@ -116,35 +115,41 @@ class Controller:
             self._field,
             self.sensors,
             journal,
+            self._readings,
+            lambda: self.calibration,
+            self.following,
         )
         self._watch = Watch(self._context)
+        self.calibration: Calibration | None = None
         if calibration:
-            self._field.adopt(calibration)
+            self._adopt(base.Adopt(calibration))
             journal.note(events.Calibrated(calibration.model_dump(), measured=False))
         self._connected = True
-        self._interval = period
-        self._time = self._progress = 0.0
-        self._moved_at = 0  # the sample at which the references' zeros or set-point last moved
+        self._interval, self._time = period, 0.0
         self._injection, self._injected_at = np.zeros((0, len(rig.coils))), 0.0
-        self._injected = self._wanted = self._no_currents = np.zeros(len(rig.coils))
-        self._state = State.OFF
-        self._prompt: Prompt | None = None
-        self._asked = False  # no block has been taken since the operator was last waited for
-        self._after_write = False
+        self._injected = self._no_currents = np.zeros(len(rig.coils))
         self._plan = self._switching_off()
-        self._procedure = self._carry_out(self._plan)
+        self._runner = Runner(
+            journal, self.currents, lambda: self._plan.rest, self._adopt, self._failed
+        )
+        self._runner.begin(self._carry_out(self._plan), self.currents)
 
     @property
     def state(self) -> State:
-        return self._state
+        return self._runner.state
 
     @property
     def currents(self) -> Array:
         return self._gate.currents
 
     @property
-    def calibration(self) -> Calibration | None:
-        return self._field.calibration
+    def set_points(self) -> Array:
+        """What each reference channel is steered to read."""
+        return self._field.model.patterns @ self._field.set_point
+
+    @property
+    def on_helmet(self) -> bool:
+        return self.following is not None and self.following.in_charge
 
     @property
     def dynamics(self) -> Dynamics | None:
@@ -153,28 +158,29 @@ class Controller:
     @property
     def situation(self) -> Situation:
         return Situation(
-            self._state,
+            self.state,
             has_coils=bool(self._rig.coils),
             connected=self._connected,
             has_mode=self._plan.rest in STEERED or self._plan.drift_only,
             has_matrix=self.calibration is not None or self._plan.nulls,
+            matrix_coils=self._matrix_coils,
+            has_tracker=self._rig.tracker is not None,
+            whole_helmet=self.following is not None,
+            on_helmet=self.on_helmet,
         )
 
     def status(self) -> ControllerStatus:
-        known = self._connected and self._field.known
-        nulled = known and self._state in NULLED and self.references.watched
-        error = self._field.error() if known else None
+        state, settings = self.state, self._settings
+        steering = state in TRACKING or state == State.FOLLOW
         return ControllerStatus(
             self.situation,
-            nulled and error is not None and self._field.size(error) < NEAR,
-            self._progress,
-            error,
-            self._connected and scalp_is_blinded(self._context, self._state),
+            self._watch.status(state) if self._connected else FieldStatus(),
+            self._runner.progress,
             self.sensors.states,
-            self._prompt,
-            self._settings.gains,
-            self._settings.quiet_nT,
-            self._settings.added_noise if self._state in TRACKING else 0.0,
+            self._runner.prompt,
+            settings.gains,
+            settings.quiet_nT,
+            settings.added_noise(state == State.FOLLOW) if steering else 0.0,
         )
 
     # What the loop calls.
@@ -187,35 +193,45 @@ class Controller:
             self.sensors.observe(report)
             self.sensors.convergence.observe(report.applied, self._time)
             self._witnesses.note(report)
-        if self._rig.coils:
+            self._readings.observe(
+                report, self._time, self.head.rotation if self.head.fresh else None
+            )
+        if self._steered_by_references:
             self._field.observe(tesla, report, self._time)
-        self._asked = self._prompt is not None
-        self._advance()
+        if self.following:
+            if report is not None:
+                self.following.helmet.note(report)
+            self.following.helmet.observe(tesla, self._time)
+        self._runner.asked = self._runner.prompt is not None
+        self._runner.advance()
         row = round((self._time - self._injected_at) / self._context.period) - 1
         self._injected = (
             self._injection[row] if 0 <= row < len(self._injection) else self._no_currents
         )
-        return self._gate.admit(self._wanted + self._injected)
+        return self._gate.admit(self._runner.wanted + self._injected)
 
     def finish_step(self) -> None:
         """The checks that bear only on later blocks. Call it once the coils have been written."""
         newest = self.sensors.samples[:, -self._rig.block_size :]
         self._witnesses.observe(newest, self._interval, self.references.calm)
-        if self._after_write:
-            self._advance()
-        self.sensors.mark_bad(self._state in RESTING, self._state in STEERED)
-        self._watch.report(self._state)
+        self._runner.after_write()
+        self.sensors.mark_bad(self.state in RESTING, self.state in STEERED)
+        self._watch.report(self.state)
         self.references.check_liveness()
+        if self.following:
+            self.following.helmet.review()
 
     def set_limits(self, limits: Array) -> None:
         self.references.set_limits(limits)
         self._witnesses.limits = limits
+        if self.following:
+            self.following.helmet.set_limits(limits)
 
     def ramp_step(self) -> Array:
         """One step towards zero current. It needs no readings, so it works when all else fails."""
-        self._plan, self._procedure = _Plan(None, State.OFF), self._context.wait(0)
-        self._connected, self._prompt = False, None
-        self._enter(State.RAMPING)
+        self._plan, self._connected = _Plan(None, State.OFF), False
+        self._runner.begin(None, self.currents)
+        self._runner.enter(State.RAMPING)
         return self._gate.admit(np.zeros_like(self.currents))
 
     def inherit(self, currents: Array, nulled: bool) -> None:
@@ -239,7 +255,7 @@ class Controller:
         """Go back to `written`, and start afresh a procedure that the break has spoilt."""
         self._connected = True
         # Zeroing in the vendor's program may itself be what broke the stream.
-        if self._asked and (flowing == written).all():
+        if self._runner.asked and (flowing == written).all():
             return
         self._gate.currents, plan = flowing, self._plan
         if plan.return_to is None and plan.rest != State.OFF:
@@ -248,19 +264,40 @@ class Controller:
 
     # Commands.
 
-    def start(self, mode: Mode | None = None, recalibrate: bool = False) -> None:
+    def start(
+        self, mode: Mode | None = None, recalibrate: bool = False, at: Place | None = None
+    ) -> None:
         """Null, then zero and calibrate the sensors. With no coils, only the latter."""
         require(Action.NULL, self.situation)
         if not self._rig.coils:
             return self.zero()
+        rest, context = State(mode or self._rig.nulling.mode), self._context
+        # What it is to end in must be possible once it has been nulled.
+        nulled = replace(self.situation, has_mode=True, has_matrix=True)
+        require(Action.FOLLOW if self._matrix_coils else Action(rest), nulled)
+        require(Action(rest), nulled)
+        if self._matrix_coils and at == "references":
+            raise CommandRefused("The helmet steers these coils, so they null only at the head.")
+
+        def task() -> Procedure[bool]:
+            if self._matrix_coils:
+                return (yield from null_with_matrix(context, recalibrate))
+            self._hand_back()
+            near = yield from null(context, recalibrate, at)
+            if near and self._plan.rest == State.FOLLOW:
+                yield from take_over(context)
+            return near
+
         self._clear_alarms()
-        rest = State(mode or self._rig.nulling.mode)
-        self._run(_Plan(lambda: null(self._context, recalibrate), rest, nulls=True))
+        self._run(_Plan(task, rest, nulls=True))
 
     def zero(self) -> None:
         """Zero and calibrate the sensors in the field as it is, then carry on as before."""
         require(Action.ZERO, self.situation)
-        self._run(self._then_as_before(lambda: zero(self._context)))
+        procedure = zero_in_turns if self.state == State.FOLLOW else zero_held
+        self._run(
+            self._then_as_before(partial(procedure if self.on_helmet else zero, self._context))
+        )
 
     def start_sensors(self) -> None:
         require(Action.SENSORS_START, self.situation)
@@ -271,19 +308,17 @@ class Controller:
         require(Action(mode), self.situation)
         plan, before = self._plan, self._plan.rest
         plan.rest = self._rest_for(State(mode), plan.drift_only)
-        if plan.rest != before and self._state in (*RESTING, State.SETTLING):
+        if plan.rest != before and self.state in (*RESTING, State.SETTLING):
             self._run(plan)
 
     def recover(self) -> None:
         """Bring the field back to where it was nulled, and leave the scalp sensors' zeros be."""
         require(Action.RECOVER, self.situation)
-        field = self._field
-        if (
-            field.known
-            and field.size(field.error()) < NEAR
-            and not self._journal.alarms.keys() & {AlarmName.FIELD_LOST, AlarmName.NULLING}
-        ):
+        alarmed = self._journal.alarms.keys() & {AlarmName.FIELD_LOST, AlarmName.NULLING}
+        if self.status().nulled and not alarmed:
             return self._journal.note(events.Notice("The field is not lost, so nothing was done."))
+        if self.on_helmet:
+            return self._run(self._then_as_before(lambda: find_again(self._context)))
 
         def task() -> Procedure[None]:
             if (yield from recover(self._context)) and (yield from self._matrix_holds()):
@@ -294,7 +329,7 @@ class Controller:
 
     def off(self) -> None:
         require(Action.OFF, self.situation)
-        if self._state != State.OFF:
+        if self.state != State.OFF:
             self._clear_alarms()
             self._run(self._switching_off())
 
@@ -302,7 +337,7 @@ class Controller:
         """The coils that are not named hold. Too high a current is refused, not trimmed."""
         require(Action.CURRENTS, self.situation)
         coils = {coil.name: (index, coil) for index, coil in enumerate(self._rig.coils)}
-        target = (self._wanted if self._state == State.MANUAL else self.currents).copy()
+        target = (self._runner.wanted if self.state == State.MANUAL else self.currents).copy()
         for name, value in milliamps.items():
             if name not in coils:
                 raise CommandRefused(f'There is no coil "{name}". {suggest(name, coils)}')
@@ -321,16 +356,21 @@ class Controller:
     def set_gains(self, changes: Mapping[str, float]) -> None:
         require(Action.PID, self.situation)
         self._settings.change(changes)
-        if self._state in TRACKING:
+        if self.state in (*TRACKING, State.FOLLOW):
             self._run(self._plan)
 
-    def apply_map(self, change: Array, references: Array, since: int) -> None:
-        """Add `change` to the currents that made the references read `references`."""
+    def apply_map(
+        self, change: Array, references: Array, since: int, left: float | None = None, sd: float = 0
+    ) -> None:
+        """Add `change` to the currents that made the references read `references`.
+
+        `left` is the rms that the map expects that to leave at the head.
+        """
         require(Action.MAP, self.situation)
         field, baseline = self._field, self.references.baseline
         if baseline is None or not field.known:
             raise CommandRefused("Too few references are working to apply a map.")
-        if since < self._moved_at:
+        if since < self._runner.moved_at:
             raise CommandRefused(
                 "The sensors were zeroed, or a map applied, since then. Map it again."
             )
@@ -341,7 +381,7 @@ class Controller:
         def apply() -> Procedure[bool | None]:
             if is_large_move(self._context, target) and not (yield from self._matrix_holds()):
                 return None
-            field.set_point = set_point
+            field.aim_at(Aim("map", left, sd), set_point)
             self._journal.note(events.MapApplied((change / MILLI).tolist()))
             return (yield from shift(self._context, target))
 
@@ -350,20 +390,22 @@ class Controller:
     def confirm(self, nanotesla: Mapping[str, float]) -> None:
         """The operator has done what the prompt asked."""
         require(Action.CONFIRM, self.situation)
-        assert self._prompt is not None
-        if nanotesla and set(nanotesla) != set(self._prompt.channels):
-            wanted = ", ".join(self._prompt.channels)
+        assert self._runner.prompt is not None
+        if nanotesla and set(nanotesla) != set(self._runner.prompt.channels):
+            wanted = ", ".join(self._runner.prompt.channels)
             raise CommandRefused(
                 f"Give a reading for each of {wanted}, or none." if wanted else "Give no readings."
             )
-        self._prompt = None
-        self._advance_now(nanotesla)
+        self._runner.prompt = None
+        self._runner.advance_now(nanotesla)
 
     def mark(self, channels: Sequence[str], bad: bool) -> None:
         """The operator's own marks. A reference that is marked bad is not steered by."""
         marked = self.sensors.mark(channels, bad)
         self.references.bar("marked bad", marked)
         self._witnesses.leave_out(marked)
+        if self.following:
+            self.following.helmet.leave_out(marked)
 
     def inject(self, currents: Array) -> None:
         """Add one row of (blocks, coils) to the currents in each of the next blocks, as a test."""
@@ -372,7 +414,13 @@ class Controller:
     # Running procedures.
 
     def _switching_off(self) -> _Plan:
+        self._hand_back()
         return _Plan(lambda: give_up(self._context, np.zeros_like(self.currents)), State.OFF)
+
+    def _hand_back(self) -> None:
+        """From the helmet to the references, if the rig has any that steer."""
+        if self.following:
+            self.following.in_charge = self._matrix_coils
 
     def _then_as_before(self, task: Task) -> _Plan:
         rest = self._plan.rest if self._plan.rest in STEERED else self._unsteered()
@@ -389,9 +437,9 @@ class Controller:
     def _run(self, plan: _Plan) -> None:
         if plan.began_with is None:
             plan.began_with = self.currents
-        self._plan, self._procedure = plan, self._carry_out(plan)
-        self._wanted, self._prompt, self._asked = self.currents, None, False
-        self._advance_now()
+        self._plan = plan
+        self._runner.begin(self._carry_out(plan), self.currents)
+        self._runner.advance_now()
 
     def _carry_out(self, plan: _Plan) -> Procedure[None]:
         if plan.return_to is not None:
@@ -400,14 +448,20 @@ class Controller:
         if plan.task:
             if (yield from plan.task()) is False and plan.rest in NULLED:
                 self._give_up_null(plan)
-            if plan.rest == State.HOLD and (plan.nulls or self._state == State.RECOVERING):
+            moved = plan.nulls or self.state == State.RECOVERING
+            if plan.rest == State.HOLD and moved and not self.on_helmet:
                 yield from trim(self._context)
             plan.task, plan.nulls = None, False
+        if plan.rest == State.FOLLOW:
+            yield from follow(self._context, lambda: plan.rest == State.FOLLOW)
+            plan.rest = State.HOLD if plan.rest == State.FOLLOW else plan.rest
+        if plan.rest in TRACKING:
+            self._hand_back()
         if plan.rest in TRACKING and not (yield from self._matrix_holds()):
             plan.rest = State.HOLD
         if plan.rest in TRACKING:
             # After a procedure, a scan should not begin until the drift during it is taken out.
-            settling = self._state not in RESTING and (self._field.known or self._field.lost)
+            settling = self.state not in RESTING and (self._field.known or self._field.lost)
             yield Enter(State.SETTLING if settling else None)
             yield from track(self._context, lambda: plan.rest in TRACKING)
             plan.rest = self._rest_for(State.HOLD, plan.drift_only)
@@ -427,65 +481,28 @@ class Controller:
         plan.drift_only = plan.nulls
         plan.rest = self._rest_for(plan.rest, True) if plan.nulls else self._unsteered()
         if not (plan.nulls and self._journal.alarms.keys() & set(_NULLING_ALARMS)):
-            message = 'The references do not show the room nulled. Run "opmctl null start".'
+            which = "scalp sensors" if self.on_helmet else "references"
+            message = f'The {which} do not show the room nulled. Run "opmctl null start".'
             self._journal.alarm(AlarmName.NULLING, message)
 
-    def _advance_now(self, answer: Mapping[str, float] | None = None) -> None:
-        """Between two blocks, so that the reply to a command already shows the new state."""
-        self._advance(answer)
-        if self._after_write:
-            self._advance()
+    def _failed(self, in_good_order: bool) -> None:
+        before = self.currents if self._plan.began_with is None else self._plan.began_with
+        task = (lambda: give_up(self._context, before)) if in_good_order else None
+        self._run(_Plan(task, State.FAULT))
 
-    def _advance(self, answer: Mapping[str, float] | None = None) -> None:
-        """Carry out the procedure's requests until it waits."""
-        self._after_write = False
-        try:
-            while not (self._prompt or self._after_write):
-                request, answer = self._procedure.send(answer), None
-                if request is None:
-                    return
-                self._grant(request)
-        except StopIteration:
-            return
-        except NullingFailed as failure:
-            self._journal.alarm(AlarmName.NULLING, str(failure))
-            before = self.currents if self._plan.began_with is None else self._plan.began_with
-            self._run(_Plan(lambda: give_up(self._context, before), State.FAULT))
-        except Exception as error:  # a fault of ours must not end someone's scan
-            log.exception("A procedure failed in the state %s.", self._state)
-            message = f"A fault in opmctl: {error!r}. The coils are held. Please report it."
-            self._journal.alarm(AlarmName.NULLING, message)
-            self._run(_Plan(None, State.FAULT))
-
-    def _grant(self, request: base.Request) -> None:
-        match request:
-            case base.Drive(currents):
-                self._wanted = currents
-            case base.AfterWrite():
-                self._after_write = True
-            case base.Enter(state):
-                assert state not in RESTING, "only the plan says where it rests"
-                self._enter(state or self._plan.rest)
-            case base.Progress(share):
-                self._progress = share
-            case base.Ask(prompt):
-                self._enter(State.WAITING)
-                self._prompt, self._asked = prompt, True
-                self._journal.note(events.Prompted(prompt.text, prompt.channels))
-            case base.Adopt(calibration, store, dynamics):
-                self._field.adopt(calibration, dynamics)
-                if dynamics:
-                    self._settings.suit(dynamics, self._field.model)
-                if calibration and store:
-                    self._journal.note(events.Calibrated(calibration.model_dump(), measured=True))
-
-    def _enter(self, state: State) -> None:
-        self._progress = 0.0
-        if state in (State.ZEROING, State.SHIFTING, State.RECOVERING):
-            self._moved_at = self._journal.sample
-        if state != self._state:
-            self._state = state
-            self._journal.note(events.StateChange(state))
+    def _adopt(self, found: base.Adopt) -> None:
+        calibration = self.calibration = found.calibration
+        if not self._rig.has_matrix_coils:
+            self._field.adopt(calibration, found.dynamics)
+        if found.dynamics:
+            self._settings.suit(found.dynamics, self._field.model.rms_per_amp)
+        if following := self.following:
+            following.answered = None
+            following.coils = (
+                CoilFields(self._rig, calibration, self._gate.limits) if calibration else None
+            )
+        if calibration and found.store:
+            self._journal.note(events.Calibrated(calibration.model_dump(), measured=True))
 
     def _clear_alarms(self) -> None:
         for name in _NULLING_ALARMS:

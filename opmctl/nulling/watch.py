@@ -1,19 +1,27 @@
 """What the operator is told of the field and the references, whichever procedure is running."""
 
+import math
+
 import numpy as np
 
-from opmctl.messages.states import STEERED, State
+from opmctl.errors import some_of
+from opmctl.fields.local import rms_of, rotated
+from opmctl.fields.terms import TERMS
+from opmctl.messages.states import NULLED, STEERED, State
 from opmctl.messages.status import AlarmName
+from opmctl.nulling.estimate.field import NEAR
 from opmctl.nulling.procedures.base import Context, listed
+from opmctl.nulling.status import FieldStatus
 from opmctl.rig.coils import controlled_terms
 from opmctl.units import NANO
 
 _WORKING_RANGE = 1.5 * NANO
 _ROOM_OR_FAULT_S = 0.15  # until it is clear which has put a reference out of range
+_WATCHED_S = 0.2  # since the daemon started: long enough for a flat channel to be dropped
 _INTERRUPTIONS = State.RECOVERING, State.VERIFYING, State.SETTLING
 
 
-def scalp_is_blinded(context: Context, state: State) -> bool:
+def _scalp_is_blinded(context: Context, state: State) -> bool:
     """Whether a scalp channel that looks healthy may have folded back into range."""
     field = context.field
     if state == State.RECOVERING or field.lost:
@@ -28,11 +36,70 @@ def scalp_is_blinded(context: Context, state: State) -> bool:
 class Watch:
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._in_scan, self._whole_at = False, 0.0
+        self._in_scan, self._whole_at, self._lost_at = False, 0.0, -np.inf
+        self._terms = [TERMS.index(term) for term in controlled_terms(context.rig)]
+
+    def status(self, state: State) -> FieldStatus:
+        context, field = self._context, self._context.field
+        if context.following and context.following.in_charge:
+            return self._by_helmet(state)
+        blinded, aim = _scalp_is_blinded(context, state), field.aim
+        if not field.known:
+            return FieldStatus(blinded=blinded)
+        size = field.size(error := field.error())
+        if state not in NULLED:
+            return FieldStatus(residuals=error, blinded=blinded)
+        return FieldStatus(
+            context.references.watched and size < NEAR,
+            error,
+            blinded,
+            "references" if aim.source == "references" else "head",
+            None if aim.left is None else (math.hypot(aim.left, size), aim.sd),
+            aim.note,
+        )
+
+    def _by_helmet(self, state: State) -> FieldStatus:
+        following, helmet = self._context.follow, self._context.follow.helmet
+        if helmet.terms is None or helmet.lost:
+            return FieldStatus(blinded=helmet.lost)
+        error, size = (
+            rotated(helmet.terms, following.head.rotation)[self._terms],
+            rms_of(helmet.terms),
+        )
+        if state not in NULLED:
+            return FieldStatus(residuals=error)
+        at_head = math.hypot(size, helmet.sd), helmet.sd
+        return FieldStatus(
+            self._context.now() > _WATCHED_S and size < NEAR, error, False, "head", at_head
+        )
+
+    def _report_helmet(self, state: State) -> None:
+        helmet, journal, now = (
+            self._context.follow.helmet,
+            self._context.journal,
+            self._context.now(),
+        )
+        journal.clear(AlarmName.REFERENCES)
+        mend = "Finding it again." if state != State.HOLD else 'Run "opmctl null recover".'
+        if self._in_scan and helmet.lost:
+            self._lost_at = now
+            journal.alarm(AlarmName.FIELD_LOST, f"The field has left the sensors' range. {mend}")
+        elif now > self._lost_at + _ROOM_OR_FAULT_S:
+            journal.clear(AlarmName.FIELD_LOST)
+        if not self._in_scan or helmet.terms is not None:
+            self._whole_at = now
+            journal.clear(AlarmName.HELMET)
+        elif now > self._whole_at + _ROOM_OR_FAULT_S and AlarmName.HELMET not in journal.alarms:
+            dropped = f" Dropped: {some_of(helmet.dropped, 4)}." * bool(helmet.dropped)
+            message = "Too few scalp channels work to tell the field, so the coils are held."
+            journal.alarm(AlarmName.HELMET, message + dropped)
 
     def report(self, state: State) -> None:
         # Before the first rest, finding the field again is part of nulling.
         self._in_scan = state in STEERED or (self._in_scan and state in _INTERRUPTIONS)
+        if (following := self._context.following) and following.in_charge:
+            return self._report_helmet(state)
+        self._context.journal.clear(AlarmName.HELMET)
         lost = self._lost(state)
         self._context.journal.set_alarm(AlarmName.FIELD_LOST, lost)
         references, now = self._context.references, self._context.now()

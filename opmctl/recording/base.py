@@ -12,6 +12,7 @@ from opmctl.errors import InputError
 from opmctl.fields.frames import LengthUnit
 from opmctl.messages.channels import Block, Layout
 from opmctl.messages.events import AnyEvent, Bad, bad_after
+from opmctl.messages.poses import Pose
 from opmctl.recording.manifest import Label
 from opmctl.recording.placing import placed
 
@@ -47,6 +48,9 @@ class Recording(Timeline, Protocol):
     @property
     def label(self) -> Label: ...
 
+    def poses(self) -> list[Pose]:
+        """Of the helmet, if a head tracker ran."""
+
     def read(self, start: int, stop: int) -> Array:
         """(channels, stop - start), in SI units. It is the caller's to change."""
 
@@ -65,6 +69,9 @@ class Opened:
 
     def read(self, start: int, stop: int) -> Array:
         return self.read_stored(start, stop) * self.scale[:, None]
+
+    def poses(self) -> list[Pose]:
+        return []
 
     def read_stored(self, start: int, stop: int) -> Array:
         raise NotImplementedError

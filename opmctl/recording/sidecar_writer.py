@@ -4,6 +4,8 @@ import contextlib
 import io
 import os
 import threading
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 from opmctl.errors import OpmctlError
@@ -11,8 +13,18 @@ from opmctl.recording.fil import FileSet
 from opmctl.textfiles.background_writes import BackgroundWrites
 from opmctl.textfiles.writing import as_bytes, write_whole
 
-_MOST_WAITING_BYTES = 64 * 2**20  # of events
+_MOST_WAITING_BYTES = 64 * 2**20  # for each file that is appended to
 _BATCH_BYTES = 2**16
+
+
+@dataclass
+class _Log:
+    """A file that is only ever appended to."""
+
+    path: Path
+    file: io.FileIO | None = None
+    waiting: bytearray = field(default_factory=bytearray)
+    dropped: int = 0
 
 
 class SidecarWriter:
@@ -22,12 +34,10 @@ class SidecarWriter:
         self.writes = BackgroundWrites()
         self._files = files
         self._unwritten: dict[Path, str | bytes] = {}
-        self._events: io.FileIO | None = None
-        self._waiting = bytearray()
-        self._dropped = 0
+        self._logs: dict[str, _Log] = {}
         self._lock = threading.Lock()  # never held while the disk is used
         self._closing = False
-        self.append_event(b"")  # so that the file exists
+        self.append("events.jsonl", b"")  # so that the file exists
 
     def replace(self, ending: str, text: str | bytes) -> None:
         path = self._files[ending]
@@ -35,21 +45,25 @@ class SidecarWriter:
             self._unwritten[path] = text
         self._submit(path)
 
-    def append_event(self, line: bytes) -> None:
+    def append(self, ending: str, lines: bytes) -> None:
         with self._lock:
-            if len(self._waiting) < _MOST_WAITING_BYTES:
-                self._waiting += line
+            if (log := self._logs.get(ending)) is None:
+                log = self._logs[ending] = _Log(self._files[ending])
+            if len(log.waiting) < _MOST_WAITING_BYTES:
+                log.waiting += lines
             else:
-                self._dropped += 1
-        self.writes.submit(self._files["events.jsonl"], self._write_events)
+                log.dropped += lines.count(b"\n")
+        self.writes.submit(log.path, lambda: self._write_log(log))
 
     def sync(self) -> None:
-        self.writes.submit(self._files["events.jsonl"], self._sync_events, "sync")
+        for log in list(self._logs.values()):
+            self.writes.submit(log.path, partial(_sync, log.path), "sync")
 
     def close(self) -> None:
         """Whatever is still unwritten is tried again at once, and from then on as before."""
         self._closing = True
-        self.append_event(b"")
+        for ending in list(self._logs):
+            self.append(ending, b"")
         with self._lock:
             paths = list(self._unwritten)
         for path in paths:
@@ -73,27 +87,28 @@ class SidecarWriter:
             if self._unwritten[path] is text:
                 del self._unwritten[path]
 
-    def _write_events(self) -> None:
-        path, closing = self._files["events.jsonl"], self._closing
+    def _write_log(self, log: _Log) -> None:
+        closing = self._closing
         # It is kept open, so that no other program can open it in a way that shuts writers out.
-        file, self._events = self._events or path.open("ab", buffering=0), None
+        file, log.file = log.file or log.path.open("ab", buffering=0), None
         with contextlib.ExitStack() as stack:
             stack.enter_context(file)
-            while lines := self._waiting[:_BATCH_BYTES]:
+            while lines := log.waiting[:_BATCH_BYTES]:
                 written = file.write(lines)
                 with self._lock:  # a write that fails half way is taken up where it stopped
-                    del self._waiting[:written]
+                    del log.waiting[:written]
             if closing:
                 os.fsync(file.fileno())
             else:
-                self._events = file
+                log.file = file
                 stack.pop_all()
-        if self._dropped:
-            raise OpmctlError(f"{path} lacks {self._dropped} events that could not be written.")
+        if log.dropped:
+            raise OpmctlError(f"{log.path} lacks {log.dropped} lines that could not be written.")
 
-    def _sync_events(self) -> None:
-        with self._files["events.jsonl"].open("ab", buffering=0) as file:
-            os.fsync(file.fileno())
+
+def _sync(path: Path) -> None:
+    with path.open("ab", buffering=0) as file:
+        os.fsync(file.fileno())
 
 
 def _overwrite(path: Path, text: str | bytes) -> None:

@@ -8,7 +8,7 @@ import hashlib
 import io
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -19,7 +19,8 @@ from opmctl.aliases import Array, Json
 from opmctl.errors import InputError
 from opmctl.messages.channels import Block, Layout
 from opmctl.messages.events import AnyEvent, Bad, Calibrated, Gap, bad_after
-from opmctl.recording import fil
+from opmctl.messages.poses import Pose
+from opmctl.recording import fil, pose_table
 from opmctl.recording.annotations import annotations, events_tsv, matters
 from opmctl.recording.folders import new_folder
 from opmctl.recording.manifest import FORMAT_VERSION, Label, Manifest
@@ -74,7 +75,7 @@ class Writer:
         self._first = first_sample
         self._scale = 1 / fil.si_per_stored_unit(layout)
         self._last: Array = np.zeros((len(layout.channels), 1))
-        self._bad = frozenset[str]()
+        self._bad, self._has_poses = frozenset[str](), False
         self._checksum = hashlib.sha256()
         self.filled: set[int] = set()  # where the gaps that it has filled begin
         self.n_samples = 0
@@ -110,7 +111,7 @@ class Writer:
     def add_event(self, event: AnyEvent) -> None:
         event = event.at(max(event.sample - self._first, 0))
         line = json.dumps(event.to_json(), ensure_ascii=False) + "\n"
-        self._sidecars.append_event(line.encode("utf-8", "backslashreplace"))
+        self._sidecars.append("events.jsonl", line.encode("utf-8", "backslashreplace"))
         if matters(event):
             self.events.append(event)
         if isinstance(event, Calibrated):
@@ -120,6 +121,13 @@ class Writer:
             self._sidecars.replace(
                 "channels.tsv", fil.channels_tsv(self._manifest.layout, self._bad)
             )
+
+    def add_poses(self, poses: Sequence[Pose]) -> None:
+        if lines := pose_table.pose_lines(poses, self._first):
+            self._sidecars.append(
+                pose_table.ENDING, pose_table.HEADING * (not self._has_poses) + lines
+            )
+            self._has_poses = True
 
     def sync(self) -> None:
         """May be called from another thread than the one that writes."""

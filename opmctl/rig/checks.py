@@ -18,6 +18,7 @@ MIN_RATE_HZ = 260
 MAX_RATE_HZ = 100_000
 MAX_SAMPLES_PER_S = 50_000_000
 _MAX_SKEW_DEG = 15
+_HEAD_MM = 150
 
 
 def find_problems(rig: Rig) -> list[str]:
@@ -27,6 +28,7 @@ def find_problems(rig: Rig) -> list[str]:
         *module_problems(rig),
         *_rate(rig),
         *_geometry(rig),
+        *_following(rig),
         *_ranges(rig),
         *_serial(rig),
         *_pairs(rig),
@@ -116,10 +118,10 @@ def _rate(rig: Rig) -> Iterator[str]:
 
 def _geometry(rig: Rig) -> Iterator[str]:
     references = [sensor for sensor in rig.sensors if sensor.role == "reference"]
-    if rig.coils and not references:
+    if rig.steered_by_references and not references:
         yield 'coils need references to steer them. Give some sensors role = "reference".'
     for sensor in references:
-        if rig.coils and not sensor.placed:
+        if rig.steered_by_references and not sensor.placed:
             yield (
                 f'sensors "{sensor.name}": a reference that steers coils needs position_mm, '
                 "and a direction for each axis. Add them, in the room's frame."
@@ -132,6 +134,30 @@ def _geometry(rig: Rig) -> Iterator[str]:
                     f'sensors "{one.sensor.name}": the axes {one.label} and {other.label} are '
                     "not at right angles. Correct their directions."
                 )
+
+
+def _following(rig: Rig) -> Iterator[str]:
+    matrix = rig.has_matrix_coils
+    if not (matrix or rig.nulling.mode == "follow"):
+        return
+    what = "coils that are given by corners_mm need" if matrix else 'mode = "follow" needs'
+    if not rig.coils:
+        yield f"nulling > {what} coils. Add them, or remove the mode."
+    if rig.tracker is None:
+        yield f"{what} a head tracker. Add a [tracker] table."
+    if not any(sensor.role == "scalp" and sensor.placed for sensor in rig.sensors):
+        yield f"{what} scalp sensors with positions and directions. Add a [helmet] table."
+    if matrix and rig.nulling.mode == "track":
+        yield 'nulling > mode: no references steer these coils. Use "follow" or "hold".'
+    reach = np.array(rig.nulling.volume_mm) + _HEAD_MM
+    for coil in rig.coils:
+        corners = np.array(coil.corners_mm or [[np.inf] * 3])
+        if (np.abs(corners) < reach).all(axis=1).any():
+            yield (
+                f'coils "{coil.name}" > corners_mm: a head within volume_mm would touch it. Give '
+                "them in millimetres from the centre of the coils, or make volume_mm smaller."
+            )
+            break
 
 
 def _ranges(rig: Rig) -> Iterator[str]:

@@ -6,20 +6,28 @@ import numpy as np
 
 from opmctl.aliases import Array
 from opmctl.fields.coil_model import CoilModel
+from opmctl.fields.coil_shapes import CoilShapes
 from opmctl.fields.terms import TERMS, is_gradient, term_patterns
 from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import reference_channels
-from opmctl.units import NANO
+from opmctl.units import MILLI, NANO
 
 
 def controlled_terms(rig: Rig) -> list[str]:
-    return list(dict.fromkeys(coil.term for coil in rig.coils))
+    if rig.has_matrix_coils:
+        return list(TERMS)
+    return list(dict.fromkeys(str(coil.term) for coil in rig.coils))
+
+
+def coil_shapes(rig: Rig) -> CoilShapes:
+    shapes = [coil.term or np.array(coil.corners_mm) * MILLI for coil in rig.coils]
+    return CoilShapes(shapes, [coil.strength for coil in rig.coils])
 
 
 def own_terms(rig: Rig) -> Array:
     """(controlled terms, coils): 1 where a coil is meant to make a term."""
     terms = controlled_terms(rig)
-    return np.eye(len(terms))[:, [terms.index(coil.term) for coil in rig.coils]]
+    return np.eye(len(terms))[:, [terms.index(str(coil.term)) for coil in rig.coils]]
 
 
 def tolerances(rig: Rig) -> Array:
@@ -51,4 +59,4 @@ def coil_model(rig: Rig, matrix: Array) -> CoilModel:
 
 def coil_terms(rig: Rig, strengths: Array | Sequence[float]) -> Array:
     """(8, coils): each coil's strength, in the row of its own term."""
-    return np.eye(len(TERMS))[:, [TERMS.index(coil.term) for coil in rig.coils]] * strengths
+    return np.eye(len(TERMS))[:, [TERMS.index(str(coil.term)) for coil in rig.coils]] * strengths

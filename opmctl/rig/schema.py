@@ -4,10 +4,12 @@ import math
 import re
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from opmctl.errors import InputError
 from opmctl.fields.frames import LengthUnit
 from opmctl.fields.terms import Term, is_gradient
+from opmctl.fields.tracker_frames import Frames, axes_of, point_of
 from opmctl.messages.channels import TRIGGER_THRESHOLD_V
 from opmctl.rig.terminals import module_entry_key, module_key
 from opmctl.textfiles.settings import Settings
@@ -36,6 +38,23 @@ def _has_length(vector: list[float]) -> list[float]:
     return vector
 
 
+def _right_handed(text: str) -> str:
+    try:
+        axes_of(text, "")
+    except InputError:
+        raise ValueError('name three axes that are right-handed, such as "-z,y,x"') from None
+    return text
+
+
+def _point(given: object) -> object:
+    """It may be copied from the command line, where it is text."""
+    try:
+        return point_of(given, "").tolist() if isinstance(given, str) else given
+    except InputError:
+        raise ValueError("give three numbers, such as [0, 1200, 0]") from None
+
+
+Axes = Annotated[str, AfterValidator(_right_handed)]
 Name = Annotated[str, AfterValidator(_usable_name)]
 Code = Annotated[str, AfterValidator(_whole_number)]
 Terminal = Annotated[str, AfterValidator(str.strip), Field(min_length=1)]
@@ -45,8 +64,10 @@ NonNegative = Annotated[float, Field(ge=0, le=1e6)]
 Triple = Annotated[
     list[Annotated[float, Field(ge=-1e4, le=1e4)]], Field(min_length=3, max_length=3)
 ]
+_HalfSide = Annotated[float, Field(ge=20, le=2000)]
 AxisLabel = Literal["X", "Y", "Z"]
-Mode = Literal["hold", "track"]
+Mode = Literal["hold", "track", "follow"]
+Place = Literal["references", "head"]
 Options = dict[str, str | int | float | bool]
 TerminalMode = Literal["rse", "nrse", "differential", "pseudo-differential"]
 
@@ -144,7 +165,9 @@ class Fine(Settings):
 
 class Coil(Settings):
     name: Name
-    term: Term
+    term: Term | None = None
+    corners_mm: Annotated[list[Triple], Field(min_length=3, max_length=64)] | None = None
+    turns: Annotated[int, Field(ge=1, le=10_000)] | None = None
     output: Terminal
     mA_per_V: Positive
     nT_per_mA: Positive | None = None
@@ -156,6 +179,12 @@ class Coil(Settings):
     @model_validator(mode="after")
     def _strength_suits_term(self) -> Self:
         right, wrong = "nT_per_mA", "nT_per_m_per_mA"
+        if self.corners_mm:
+            if self.term or self.nT_per_mA or self.nT_per_m_per_mA or not self.turns:
+                raise ValueError("a coil with corners_mm takes turns, and no term or strength")
+            return self
+        if self.term is None or self.turns:
+            raise ValueError('give either the key "term", or corners_mm with turns')
         if is_gradient(self.term):
             right, wrong = wrong, right
         if getattr(self, right) is None or getattr(self, wrong) is not None:
@@ -164,12 +193,12 @@ class Coil(Settings):
 
     @property
     def unit(self) -> str:
-        return "nT/m" if is_gradient(self.term) else "nT"
+        return "nT/m" if is_gradient(self.term or "") else "nT"
 
     @property
     def strength(self) -> float:
-        """Nominal T/A or T/m/A. The true strength and the polarity are measured."""
-        return (self.nT_per_mA or self.nT_per_m_per_mA or 0.0) * NANO / MILLI
+        """Nominal T/A or T/m/A, or a loop's turns. The true strength and polarity are measured."""
+        return self.turns or (self.nT_per_mA or self.nT_per_m_per_mA or 0.0) * NANO / MILLI
 
 
 class TrackGains(Settings):
@@ -189,6 +218,10 @@ class TrackGains(Settings):
 
 class Nulling(Settings):
     mode: Mode = "hold"
+    at: Place = "references"
+    volume_mm: Annotated[list[_HalfSide], Field(min_length=3, max_length=3)] = Field(
+        default_factory=lambda: [200.0] * 3
+    )
     on_stop: Literal["ramp", "hold"] = "ramp"
     tolerance_nT: Positive = 0.05
     tolerance_nT_per_m: Positive = 0.25
@@ -214,7 +247,19 @@ class Cleaning(Settings):
 
 class Tracker(Settings):
     kind: str
+    host: Terminal | None = None  # this computer
+    command_port: Annotated[int, Field(ge=1, le=65535)] = 1510
+    multicast: bool = False
+    rigid_body: str | int | None = None
+    axes: Axes = "x,y,z"
+    origin_mm: Annotated[Triple, BeforeValidator(_point)] = Field(default_factory=lambda: [0.0] * 3)
+    body_axes: Axes = "x,y,z"
+    latency_ms: Annotated[float, Field(ge=0, le=200)] = 5.0  # if the cameras do not give theirs
     options: Options = Field(default_factory=dict)
+
+    @property
+    def frames(self) -> Frames:
+        return Frames(self.axes, self.body_axes, ",".join(map(str, self.origin_mm)))
 
 
 class Rig(Settings):
@@ -232,6 +277,15 @@ class Rig(Settings):
     tracker: Tracker | None = None
     nulling: Nulling = Nulling()
     cleaning: Cleaning = Cleaning()
+
+    @property
+    def has_matrix_coils(self) -> bool:
+        """Plain loops make no term of their own, so it is the helmet that steers them."""
+        return any(coil.corners_mm for coil in self.coils)
+
+    @property
+    def steered_by_references(self) -> bool:
+        return bool(self.coils) and not self.has_matrix_coils
 
     @property
     def block_size(self) -> int:

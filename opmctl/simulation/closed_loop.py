@@ -23,7 +23,7 @@ from opmctl.messages.commands import LoopCommand
 from opmctl.messages.events import Alarm, AlarmCleared, AnyEvent, Bad, Calibrated, Gap, Mark
 from opmctl.messages.states import RESTING, TRACKING
 from opmctl.nulling.calibration import Calibration
-from opmctl.nulling.controller import ControllerStatus
+from opmctl.nulling.status import ControllerStatus
 from opmctl.recording.base import Recording
 from opmctl.rig.coils import coil_terms
 from opmctl.rig.schema import Rig
@@ -50,6 +50,10 @@ class ClosedLoop:
         """`then` is what it was recorded with; `rig` has the settings to try."""
         if not rig.coils:
             raise InputError(f"The rig {rig.name} has no coils. Name one that has, with --rig.")
+        if rig.has_matrix_coils or (then[0] and then[0].has_matrix_coils):
+            raise InputError(
+                "A closed-loop replay needs coils that references steer, not matrix coils."
+            )
         old = recording.layout
         if old.sfreq <= 2 * recovered.BANDWIDTH_HZ:
             raise InputError(f"At {old.sfreq:g} Hz the recording is too slow for the loop.")
@@ -66,7 +70,7 @@ class ClosedLoop:
                 "tracker": None,
             }
         )
-        strengths = [self._room.strengths.get(coil.term, coil.strength) for coil in rig.coils]
+        strengths = [self._room.strengths.get(str(coil.term), coil.strength) for coil in rig.coils]
         self._coil_terms = coil_terms(rig, strengths)
         self._lab = replay_lab(self.rig, strengths)
         self._at_start = self._room.terms(0, 1)
@@ -94,7 +98,7 @@ class ClosedLoop:
         """Null the room as it was at the first sample, before anything is played."""
         loop = self._loop
         loop.start()
-        loop.controller.start("track")
+        loop.controller.start("track", at="references")
         events: list[AnyEvent] = []
         while loop.controller.state not in RESTING:
             events += loop.step().events

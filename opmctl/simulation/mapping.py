@@ -1,43 +1,53 @@
-"""Field mapping in the simulator: the participant is asked to nod and turn."""
+"""Field mapping in the simulator, with a participant who makes each movement that is asked for."""
 
-from collections.abc import Callable, Iterator
-
-import numpy as np
+import math
+from collections.abc import Callable
 
 from hardware_sim.head import SwayingHead
 from hardware_sim.lab import Lab
-from hardware_sim.motion_capture import capture
 from hardware_sim.scenario import HeadSettings
-from opmctl.aliases import Array
+from opmctl.devices.simulated import SimulatedTracker
 from opmctl.errors import OpmctlError
-from opmctl.fields.poses import Motion
 from opmctl.loop.loop import Loop
 from opmctl.loop.source import Tick
+from opmctl.messages.commands import ApplyMap
 from opmctl.messages.states import RESTING
-from opmctl.nulling.mapping.currents import correct
-from opmctl.nulling.mapping.samples import bin_size, map_from
+from opmctl.nulling.mapping.live import MOST_ROUNDS, Round, is_last
 
-_SECONDS = 60.0
-_MOVEMENTS = HeadSettings(translation_mm=[70, 20, 40], rotation_deg=[10, 20, 20])
+_BOUT_S = 10
+# By the part of the pose that is asked for: mm forward, up and sideways; degrees of tilt, turn and
+# nod. The neck is below the head, so a head that turns also moves.
+_MOVEMENTS = {
+    2: HeadSettings(translation_mm=[35, 10, 0], rotation_deg=[2, 2, 20]),
+    1: HeadSettings(translation_mm=[5, 0, 10], rotation_deg=[2, 20, 2]),
+    0: HeadSettings(translation_mm=[0, 5, 20], rotation_deg=[12, 2, 2]),
+    3: HeadSettings(translation_mm=[70, 10, 0], rotation_deg=[2, 2, 5]),
+    5: HeadSettings(translation_mm=[0, 5, 40], rotation_deg=[4, 2, 2]),
+}
 
 
-def map_once(lab: Lab, loop: Loop, step: Callable[[], Tick]) -> None:
-    own_head, start = lab.head, lab.time
-    if not own_head.moves:
-        lab.set_head(SwayingHead(_MOVEMENTS, lab.seed, start, start + _SECONDS))
-
-    def parts() -> Iterator[tuple[int, Array]]:
-        while lab.time < start + _SECONDS:
-            blocks = [tick.block for _ in range(bin_size(loop.layout)) if (tick := step()).block]
-            yield blocks[0].first_sample, np.hstack([block.data for block in blocks])
-
-    times, positions, rotations, seen = capture(lab, start, start + _SECONDS)
-    motion = Motion(times[seen], positions[seen], rotations[seen])
-    mapped = map_from(loop.layout, parts(), motion, start, loop.rig)
-    lab.set_head(own_head)
-    if loop.controller.calibration is None:
-        raise OpmctlError(f"The rig {loop.rig.name} has no coils to apply a map with.")
-    plan = correct(mapped.field_map, loop.rig, loop.controller.calibration, mapped.currents)
-    loop.controller.apply_map(plan.change, mapped.references, round(start * loop.layout.sfreq))
-    while loop.controller.state not in RESTING:
-        step()
+def map_field(lab: Lab, loop: Loop, step: Callable[[], Tick]) -> None:
+    """As `opmctl fieldmap` does with a daemon. A head that moves anyway is left to itself."""
+    if not (loop.rig.steered_by_references and (calibration := loop.controller.calibration)):
+        raise OpmctlError(f"The rig {loop.rig.name} has no coils that a map can be applied with.")
+    own_head, cameras = lab.head, SimulatedTracker(lab)
+    run = str(loop.provenance.setdefault("run", "simulated"))
+    for _ in range(MOST_ROUNDS):
+        while lab.time % 1 < 0.9:  # the cameras' poses are worked out a whole second at a time
+            step()
+        cameras.poll(lab.n_samples)
+        mapping, end = Round(loop.layout, loop.rig, calibration, run), math.ceil(lab.time)
+        while wanted := mapping.guide.wanted:
+            start, end = end, end + _BOUT_S
+            if not own_head.moves:
+                lab.set_head(SwayingHead(_MOVEMENTS[wanted.part], lab.seed, start, end))
+            while lab.time < end - 0.1:
+                for item in filter(None, (step().block, *cameras.poll(lab.n_samples))):
+                    mapping.add(item)
+        lab.set_head(own_head)
+        found = mapping.fit()
+        loop.apply_map(ApplyMap(**found["correction"]))
+        while loop.controller.state not in RESTING:
+            step()
+        if is_last(found):
+            break

@@ -78,7 +78,7 @@ class RecoveredRoom:
         good = np.array([name not in bad for name in layout.names("ref")]) & matrix.any(axis=1)
         self._coil_terms = calibration.terms_per_amp(rig)
         pairs = zip(rig.coils, self._coil_terms.sum(axis=0).tolist(), strict=True)
-        self.strengths = {coil.term: strength for coil, strength in pairs}
+        self.strengths = {str(coil.term): strength for coil, strength in pairs}
         self._coil_rows, self._rows = layout.picks("coil"), np.array(layout.picks("ref"))[good]
         model = coil_model(rig, matrix)
         self._fit = self._coil_terms @ model.amps_per_term @ model.estimator(good)[:, good]

@@ -29,7 +29,7 @@ from opmctl.messages.events import Alarm, AlarmCleared, Calibrated
 from opmctl.messages.states import RESTING, State
 from opmctl.messages.status import AlarmName
 from opmctl.recording.manifest import Label
-from opmctl.rig.schema import Rig
+from opmctl.rig.schema import Place, Rig, Tracker
 from opmctl.textfiles.background_writes import BackgroundWrites, finish_writes
 from opmctl.units import NANO
 
@@ -38,7 +38,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_MAPPING_ROUNDS = 2  # the second takes out what gain errors left of the first
 _BEFORE_TASK_S = 1.0  # so that the first trial has a baseline, and its trigger an edge
 _FAR_FROM_CENTRE = 0.2  # m
 
@@ -46,17 +45,22 @@ _FAR_FROM_CENTRE = 0.2  # m
 @dataclass(frozen=True)
 class Plan:
     seed: int = 0
-    nulling: Literal["off", "hold", "track", "map"] | None = None  # None is the rig's own mode
+    nulling: Literal["off", "hold", "track", "follow", "map"] | None = (
+        None  # None is the rig's own mode
+    )
     duration: float = 10.0
     out: Path | None = None
     # Never the rig's usual file: a run must not depend on the runs before it.
     calibration_path: Path | None = None
     motion: "Motion | None" = None  # moves the head during the scan, in place of the scenario
+    at: Place | None = None  # None is the rig's own
 
 
 def simulate(rig: Rig, scenario: Scenario, plan: Plan) -> Json:
     """Null, zero the sensors, then scan. The keys of the result are those of `simulate --json`."""
     with threadpool_limits(1):
+        if plan.nulling == "follow" and rig.tracker is None:
+            rig = rig.model_copy(update={"tracker": Tracker(kind="natnet")})
         lab = build_lab(rig, scenario, plan.seed)
         follower = _follow(lab, plan.motion) if plan.motion else None
         stored = load_calibration(plan.calibration_path, rig) if plan.calibration_path else None
@@ -83,10 +87,9 @@ def simulate(rig: Rig, scenario: Scenario, plan: Plan) -> Json:
         if loop.controller.state == State.FAULT:
             raise OpmctlError(monitor.alarms[AlarmName.NULLING])
         if plan.nulling == "map":
-            from opmctl.simulation.mapping import map_once  # SciPy is slow to import
+            from opmctl.simulation.mapping import map_field  # SciPy is slow to import
 
-            for _ in range(_MAPPING_ROUNDS):
-                map_once(lab, loop, step)
+            map_field(lab, loop, step)
         null_time = lab.time
         if follower:
             follower.start = lab.time
@@ -100,17 +103,23 @@ def simulate(rig: Rig, scenario: Scenario, plan: Plan) -> Json:
         storing.give_up()
         sources = lab.subject.task.places if lab.subject else {}
         to_helmet = lab.subject.in_helmet if lab.subject else np.asarray
+        status = monitor.status()
         return {
             "before": _in_nanotesla(before),
             "after": _in_nanotesla(truth.score(lab)),
             "best_head_rms_nT": truth.best_head_rms(lab) / NANO,
             "worst_head_rms_nT": at_head.worst_rms / NANO,
+            "median_head_rms_nT": float(np.median(at_head.rms)) / NANO,
+            "p95_head_rms_nT": float(np.quantile(at_head.rms, 0.95)) / NANO,
+            "nulled_at": status.nulled_at,
+            "head_field": status.head_field and status.head_field.to_json(),
+            "head_note": status.head_note,
             "null_time_s": null_time,
             "saturated_fraction": saturation.fraction,
             "speed": speed,
             "state": str(loop.controller.state),
             "nulled": monitor.nulling.nulled,
-            "coil_mA": monitor.status().coil_mA,
+            "coil_mA": status.coil_mA,
             "sources_mm": {name: (1000 * to_helmet(p)).tolist() for name, p in sources.items()},
             "sources_head_mm": {name: (1000 * place).tolist() for name, place in sources.items()},
             "alarms": monitor.alarms,
@@ -137,7 +146,7 @@ def _prepare(loop: Loop, plan: Plan, step: Callable[[], Tick]) -> None:
     if plan.nulling == "off":
         loop.controller.zero()
     else:
-        loop.controller.start("track" if plan.nulling == "map" else plan.nulling)
+        loop.controller.start("track" if plan.nulling == "map" else plan.nulling, at=plan.at)
     step()
     while loop.controller.state not in RESTING:
         step()

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal, Self
+from typing import Literal, Self, overload
 
 import zmq
 
@@ -12,6 +12,7 @@ from opmctl.aliases import Json
 from opmctl.errors import CommandRefused, DaemonTimeout, InputError, OpmctlError
 from opmctl.messages.channels import Block
 from opmctl.messages.events import Event
+from opmctl.messages.poses import Pose
 from opmctl.stream import protocol
 
 log = logging.getLogger(__name__)
@@ -43,7 +44,7 @@ class Client:
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._commands: zmq.Socket[bytes] | None = None
         self._stream: zmq.Socket[bytes] | None = None
-        self._topic = b""
+        self._topic, self._poses = b"", False
         self._run: object = None
         self._next_sample: int | None = None
         self.lost_samples = 0
@@ -62,17 +63,23 @@ class Client:
         """What does not change during a run: `sfreq`, `channels`, `coils` and more."""
         return self._request("info")
 
+    def setup(self) -> Json:
+        """The `rig`, with every setting, and the coils' `calibration`. Either may be None."""
+        return self._request("setup")
+
     def status(self) -> Json:
         return self._request("status")
 
     def null(
         self,
-        action: Literal["start", "hold", "track", "recover", "off"],
+        action: Literal["start", "hold", "track", "follow", "recover", "off"],
         *,
         recalibrate: bool = False,
+        at: Literal["references", "head"] | None = None,
     ) -> Json:
         """Returns at once, with the status; watch its `state` to see nulling finish."""
-        return self._request("null", action=action, recalibrate=recalibrate)
+        where = {"at": at} if at else {}  # an older daemon has none
+        return self._request("null", action=action, recalibrate=recalibrate, **where)
 
     def zero(self) -> Json:
         """Zero and calibrate the sensors in the field as it is. Returns as `null` does."""
@@ -181,21 +188,41 @@ class Client:
         """Samples from now on. Ends when the daemon stops in good order."""
         return (item for item in self.stream(cleaned=cleaned) if isinstance(item, Block))
 
-    def stream(self, *, cleaned: bool = False) -> Iterator[Block | Event | Json]:
-        """Blocks, events and the status (a dict, ten times a second), in the order sent."""
+    def poses(self) -> Iterator[Pose]:
+        """The helmet's poses from now on, if the rig has a head tracker."""
+        return (item for item in self.stream(poses=True) if isinstance(item, Pose))
+
+    @overload
+    def stream(self, *, cleaned: bool = False) -> Iterator[Block | Event | Json]: ...
+
+    @overload
+    def stream(
+        self, *, cleaned: bool = False, poses: bool
+    ) -> Iterator[Block | Event | Json | Pose]: ...
+
+    def stream(
+        self, *, cleaned: bool = False, poses: bool = False
+    ) -> Iterator[Block | Event | Json | Pose]:
+        """Blocks, events and the status (a dict, ten times a second), in the order sent.
+
+        With `poses`, those of the helmet come too.
+        """
         topic = protocol.CLEAN if cleaned else protocol.BLOCK
         if self._stream is None:
             # The samples first: a replay that waits for a client starts at its first subscription.
-            topics = topic, protocol.STATUS, protocol.EVENT, protocol.END
+            topics = topic, *[protocol.POSE] * poses, protocol.STATUS, protocol.EVENT, protocol.END
             self._stream = self._connect(zmq.SUB, self._stream_address, topics)
-        elif topic != self._topic:
-            self._stream.subscribe(topic)
-            self._stream.unsubscribe(self._topic)
-            self._next_sample = None
-        self._topic = topic
+        else:
+            if topic != self._topic:
+                self._stream.subscribe(topic)
+                self._stream.unsubscribe(self._topic)
+                self._next_sample = None
+            if poses != self._poses:
+                (self._stream.subscribe if poses else self._stream.unsubscribe)(protocol.POSE)
+        self._topic, self._poses = topic, poses
         return self._receive(self._stream)
 
-    def _receive(self, socket: zmq.Socket[bytes]) -> Iterator[Block | Event | Json]:
+    def _receive(self, socket: zmq.Socket[bytes]) -> Iterator[Block | Event | Json | Pose]:
         while True:
             if not socket.poll(round(self._timeout * 1000)):
                 raise self._silence()
@@ -211,7 +238,7 @@ class Client:
 
     def _unpack(
         self, topic: bytes, header: Json, payload: list[zmq.Frame]
-    ) -> Block | Event | Json | None:
+    ) -> Block | Event | Json | Pose | None:
         self._check_run(header.pop("run"))
         if topic == self._topic:
             block = protocol.unpack_block(header, [frame.buffer for frame in payload])
@@ -220,6 +247,8 @@ class Client:
             return block
         if topic == protocol.EVENT:
             return Event.from_json(header["event"])
+        if topic == protocol.POSE and self._poses:
+            return Pose.from_json(header)
         if topic == protocol.END:
             self._missed_before(header["samples"])
             self._run = self._next_sample = None

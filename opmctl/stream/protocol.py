@@ -14,6 +14,7 @@ MAX_REQUEST_BYTES = 64 * 1024
 
 BLOCK = b"block"
 CLEAN = b"clean"
+POSE = b"pose"
 STATUS = b"status"
 EVENT = b"event"
 INFO = b"info"

@@ -6,10 +6,11 @@ from scipy.spatial.transform import Rotation
 
 from hardware_sim import truth
 from opmctl import Client, CommandRefused
-from opmctl.analysis.fieldmap import Frames, map_recording, start_of_motion
+from opmctl.analysis.fieldmap import map_recording, start_of_motion
 from opmctl.devices.simulated_lab import save_observations
 from opmctl.errors import InputError
 from opmctl.fields.poses import Motion
+from opmctl.fields.tracker_frames import Frames
 from opmctl.messages.channels import Block
 from opmctl.recording.opening import open_recording
 from opmctl.rig.load import load_rig

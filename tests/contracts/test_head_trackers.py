@@ -10,11 +10,11 @@ from scipy.spatial.transform import Rotation
 from hardware_sim.ni.library import installed
 from opmctl.daemon.monitor import Monitor
 from opmctl.devices import plug_ins
-from opmctl.devices.base import Pose
 from opmctl.devices.simulated import SimulatedTracker
 from opmctl.devices.simulated_lab import build_lab
 from opmctl.errors import DeviceLost, InputError
 from opmctl.loop.assemble import live_loop
+from opmctl.messages.poses import Pose
 from opmctl.rig.load import load_rig
 from tests.support.files import edited_rig
 from tests.support.hardware import chassis_for
@@ -27,7 +27,7 @@ def test_poses_come_once_each_in_order_never_early_and_in_the_rooms_frame():
     lab = build_lab(load_rig("wearable13"), scenario("nodding"), 1)
     with contextlib.closing(SimulatedTracker(lab)) as tracker:
         polls = [(now, tracker.poll(now)) for now in range(0, 3000, 5)]
-    assert all(now - 5 < pose.sample <= now for now, poses in polls for pose in poses)
+    assert all(now - 11 < pose.sample <= now - 5 for now, poses in polls for pose in poses)
     poses = [pose for _, some in polls for pose in some]
     assert 300 < len(poses) == len({pose.sample for pose in poses}) <= 360
     positions, rotations = lab.head.pose(np.array([pose.sample for pose in poses]) / 1000)

@@ -219,7 +219,11 @@ class Lab(RuleBasedStateMachine):
     def _everything(self):
         controller = self.loop.controller
         self.monitor.observe(self.loop._tick(None))
-        inside = repr(controller._plan), controller._procedure, controller._wanted.tolist()
+        inside = (
+            repr(controller._plan),
+            controller._runner.procedure,
+            controller._runner.wanted.tolist(),
+        )
         return self.monitor.status(), self.loop.devices.sensors.gains, inside
 
     def _true_nT(self):

@@ -101,8 +101,8 @@ def disturb(run, *nanotesla):
 
 
 def off_nT(run):
-    """How far the field at the head is from the best that the references allow."""
-    return truth.beyond_references(run.lab) * 1e9
+    """How far the field at the head is from what the references' set-points stand for."""
+    return truth.beyond_references(run.lab, run.controller.set_points) * 1e9
 
 
 def changed(rig, section, **values):

@@ -11,6 +11,7 @@ from PySide6.QtWidgets import QProgressBar, QVBoxLayout, QWidget
 
 from opmctl.console import rules, theme
 from opmctl.console.link import Run
+from opmctl.console.panels.head import HeadView
 from opmctl.messages.info import CoilInfo, Info
 from opmctl.messages.states import RESTING
 from opmctl.messages.status import Status
@@ -34,10 +35,13 @@ class Table(QWidget):
         self._rows: list[tuple[CoilInfo, float | None]] = []
         self._currents: dict[str, float | None] = {}
         self._limits: dict[str, float] = {}
+        self._busiest: list[str] = []  # of matrix coils, which have no row of their own
 
     def tell(self, info: Info, status: Status) -> None:
         self._rows, self._currents = rules.residuals(info, status), status.coil_mA
         self._limits = {c.name: c.limit or 1.0 for c in info.channels if c.kind == "coil"}
+        loads = {name: abs(self._currents[name] or 0) / most for name, most in self._limits.items()}
+        self._busiest = sorted(loads, key=lambda name: -loads[name]) if info.terms else []
         self.setFixedHeight(_ROW * (len(self._rows) + 1) if self._rows else 0)
         self.update()
 
@@ -52,6 +56,7 @@ class Table(QWidget):
             painter.drawText(QRectF(0, 0, 144, _ROW), _RIGHT | _MIDDLE, "Residual")
             painter.drawText(bar.adjusted(0, 0, 30, 0), _MIDDLE, "| tolerance")
             heading = "Current, of its limit" if spare > 160 else "Current"
+            heading = "Highest currents" if self._busiest else heading
             painter.drawText(QRectF(0, 0, self.width(), _ROW), _RIGHT | _MIDDLE, heading)
             for index, (coil, value) in enumerate(self._rows):
                 painter.translate(0, _ROW)
@@ -60,7 +65,8 @@ class Table(QWidget):
                 self._paint_residual(
                     painter, bar, value, coil.tolerance, coil.unit.removeprefix("nT")
                 )
-                self._paint_current(painter, current, coil.name)
+                for name in self._busiest[index : index + 1] if self._busiest else [coil.name]:
+                    self._paint_current(painter, current, name)
 
     def _paint_residual(
         self, painter: QPainter, bar: QRectF, value: float | None, tolerance: float, per: str
@@ -84,9 +90,8 @@ class Table(QWidget):
     def _paint_current(self, painter: QPainter, bar: QRectF, name: str) -> None:
         milliamps = self._currents[name] or 0.0
         share = milliamps * MILLI / self._limits[name]
-        painter.drawText(
-            QRectF(bar.left() - 76, 0, 72, _ROW), _RIGHT | _MIDDLE, f"{milliamps:.2f} mA"
-        )
+        text = f"{name} {milliamps:.0f} mA" if self._busiest else f"{milliamps:.2f} mA"
+        painter.drawText(QRectF(bar.left() - 76, 0, 72, _ROW), _RIGHT | _MIDDLE, text)
         painter.fillRect(bar.adjusted(0, 3, 0, -3), QColor(theme.BACKGROUND))
         filled = QRectF(bar.center().x(), 3, share * bar.width() / 2, _ROW - 6).normalized()
         painter.fillRect(filled, QColor(theme.BAD if abs(share) > 0.95 else theme.ACCENT))
@@ -97,7 +102,7 @@ class Field(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.stage = QProgressBar(maximum=100)
-        self.table = Table()
+        self.table, self.at_head, self.head = Table(), theme.ElidedLabel(), HeadView()
         self.noise = theme.plain_label("")
         self.noise.setStyleSheet(f"color: {theme.WARN}")
         self.noise.setWordWrap(True)
@@ -116,7 +121,7 @@ class Field(QWidget):
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(3)
-        for widget in (self.stage, self.noise, self.table):
+        for widget in (self.stage, self.noise, self.at_head, self.table, self.head):
             layout.addWidget(widget)
         layout.addWidget(self._plot, 1)
 
@@ -124,11 +129,11 @@ class Field(QWidget):
         self._past.clear()
         for curve in self.curves:
             curve.setData([], [])
-        tolerances = sorted({coil.tolerance for coil in run.info.coils})
+        tolerances = sorted({coil.tolerance for coil in run.info.nulled_terms})
         for index, line in enumerate(self._tolerances):
             line.setValue(_decades(tolerances[index]) if index < len(tolerances) else _HIGH + 1)
         self._plot.setVisible(bool(run.info.coils))
-        self.setMaximumHeight(10_000 if run.info.coils else self.stage.sizeHint().height() + 4)
+        self.at_head.setVisible(bool(run.info.coils))
 
     def refresh(self, run: Run) -> None:
         status, state = run.status, run.status.state
@@ -138,6 +143,11 @@ class Field(QWidget):
         self.noise.setText(status.noise_warning or "")
         self.noise.setVisible(bool(status.noise_warning))
         self.table.tell(run.info, status)
+        self.at_head.colour = theme.WARN if status.head_note else theme.TEXT
+        self.at_head.setText(rules.head_field_words(status))
+        self.head.tell(status.head, run.info.volume_mm)
+        least = self.stage.sizeHint().height() + 4 + (self.head.height() + 3) * bool(status.head)
+        self.setMaximumHeight(10_000 if run.info.coils else least)
         now = status.seconds
         if self._past and self._past[-1][0] == now:
             return

@@ -3,18 +3,28 @@
 import json
 import shlex
 import threading
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pyqtgraph as pg
 from PySide6.QtCore import QRectF
-from PySide6.QtWidgets import QDialog, QFileDialog, QGridLayout, QLineEdit, QPushButton, QWidget
+from PySide6.QtWidgets import (
+    QDialog,
+    QFileDialog,
+    QGridLayout,
+    QLineEdit,
+    QPushButton,
+    QVBoxLayout,
+    QWidget,
+)
 
 from opmctl.aliases import Json
 from opmctl.console import theme
 from opmctl.console.actions import Actions
 from opmctl.console.job import Job
 from opmctl.console.link import Command, Run
+from opmctl.console.panels.live_map import LiveMap
 from opmctl.stream.client import Client
 
 _HOW = (
@@ -25,7 +35,7 @@ _HOW = (
 
 
 class FieldMapDialog(QDialog):
-    def __init__(self, parent: QWidget, actions: Actions) -> None:
+    def __init__(self, parent: QWidget, actions: Actions, daemon: Sequence[str]) -> None:
         super().__init__(parent)
         self.setWindowTitle("Field map")
         self.resize(760, 560)
@@ -57,7 +67,11 @@ class FieldMapDialog(QDialog):
         self._bar.setImageItem(list(self._images.values()))
         self._pictures.addItem(self._bar)
 
-        grid = QGridLayout(self)
+        self.live, self._from_files = LiveMap(actions, daemon, self._mapped_live), QWidget()
+        self.live.hide()
+        self._apply_button = actions.button("map", "Apply", self._apply)
+        grid, column = QGridLayout(self._from_files), QVBoxLayout(self)
+        grid.setContentsMargins(0, 0, 0, 0)
         for row, (text, field) in enumerate(
             (("Recording", self.recording), ("Motion", self.motion), ("Options", self.options))
         ):
@@ -67,15 +81,20 @@ class FieldMapDialog(QDialog):
             grid.addWidget(browse := QPushButton("Browse…"), row, 2)
             browse.clicked.connect(slot)
         grid.addWidget(self._fit, 2, 2)
-        grid.addWidget(self._pictures, 3, 0, 1, 3)
-        grid.addWidget(self.summary, 4, 0, 1, 2)
-        grid.addWidget(actions.button("map", "Apply", self._apply), 4, 2)
+        grid.addWidget(self._apply_button, 3, 2)
+        for widget in (self.live, self._from_files, self._pictures, self.summary):
+            column.addWidget(widget, int(widget is self._pictures))
         for button in self.findChildren(QPushButton):
             button.setAutoDefault(False)
         self._fit.clicked.connect(self._start)
 
     def refresh(self, run: Run) -> None:
         self._still_recording = run.status.recording
+        if (tracked := run.info.volume_mm is not None) == self.live.isHidden():
+            self.live.setVisible(tracked)
+            self._from_files.setVisible(not tracked)
+            self.summary.setText("" if tracked else _HOW)
+        self.live.refresh()
         closed = [each.path for each in run.recordings if not each.writing]
         if (last := run.status.last_recording) in closed and last != self._offered:
             self._offered = last
@@ -86,6 +105,20 @@ class FieldMapDialog(QDialog):
             self._applied.clear()
             self.found = None
             self.summary.setText("The map was applied. Keep still until the field tile is green.")
+
+    def abandon(self) -> None:
+        self.job.abandon()
+        self.live.job.abandon()
+
+    def reject(self) -> None:
+        """With the dialog closed, nobody would see the prompts."""
+        if self.live.job.busy:
+            self.live.toggle()
+        super().reject()
+
+    def _mapped_live(self, worked: bool, output: str, said: str) -> None:
+        self._finished(worked, output, said)
+        self.found = None  # it has been applied
 
     def _browse_motion(self) -> None:
         name, _ = QFileDialog.getOpenFileName(

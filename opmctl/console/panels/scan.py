@@ -38,8 +38,12 @@ class Scan(QWidget):
             [
                 button("hold", "Hold", lambda: lambda c: c.null("hold"), "F5"),
                 button("track", "Track", lambda: lambda c: c.null("track"), "F6"),
+            ],
+            [
+                button("follow", "Follow", lambda: lambda c: c.null("follow"), "F8"),
                 button("recover", "Recover", lambda: lambda c: c.null("recover"), "F7"),
             ],
+            hint_all=True,
         )
         self._step(
             "3  Recording",
@@ -68,7 +72,7 @@ class Scan(QWidget):
             reasons = [self._actions.reason(name) for name in names]
             hint.setText(rules.first_sentence(reasons[0] or "") if all(reasons) else "")
 
-    def _step(self, title: str, *rows: list[QWidget]) -> None:
+    def _step(self, title: str, *rows: list[QWidget], hint_all: bool = False) -> None:
         heading = theme.plain_label(title)
         heading.setStyleSheet("font-weight: bold")
         self._layout.addWidget(heading)
@@ -78,7 +82,9 @@ class Scan(QWidget):
                 row.addWidget(widget)
             self._layout.addLayout(row)
         hint = theme.ElidedLabel(theme.FAINT)
-        self._hints.append((hint, tuple(widget.objectName() for widget in rows[-1])))
+        self._hints.append(
+            (hint, tuple(w.objectName() for row in rows[-1 - hint_all :] for w in row))
+        )
         self._layout.addWidget(hint)
 
     def _record(self) -> Command:

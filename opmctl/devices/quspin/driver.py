@@ -40,7 +40,8 @@ class QuSpin(QzfmOutput):
         self.gains = tuple(sensor.gain for sensor in rig.sensors)
         self._names = [sensor.name for sensor in rig.sensors]
         self._port_names = {i: s.serial_port for i, s in enumerate(rig.sensors) if s.serial_port}
-        self._channels = [(c.sensor_index, c.label) for c in sensor_channels(rig)]
+        self._sensor_of = [channel.sensor_index for channel in sensor_channels(rig)]
+        self._axis_of = ["XYZ".index(channel.label) for channel in sensor_channels(rig)]
         self._ports: dict[int, serial.Serial] = {}
         self._lock = threading.Lock()  # over the sensors' state; never held during I/O
         self._news = True
@@ -77,15 +78,17 @@ class QuSpin(QzfmOutput):
         with self._lock:
             self._news, sensors = False, self._sensors
             notices, self._notices = self._notices, []
+            xyz = np.array([[s.fields.pop(axis, np.nan) for axis in "XYZ"] for s in sensors])
             return SensorReport(
                 tuple(sensor.state for sensor in sensors),
-                np.array([sensors[i].fields.pop(axis, np.nan) for i, axis in self._channels]),
+                xyz[self._sensor_of, self._axis_of],
                 sum(sensor.warmth for sensor in sensors) / len(sensors),
                 {i: sensor.problem for i, sensor in enumerate(sensors) if sensor.problem},
                 {i: why for i, sensor in enumerate(sensors) if (why := sensor.unreliable)},
                 frozenset(i for i, sensor in enumerate(sensors) if sensor.pending),
                 self._alarm,
                 tuple(notices),
+                xyz,
             )
 
     def close(self) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import msgspec
 import numpy as np
 
-from opmctl.fields.coil_model import CoilModel
+from opmctl.aliases import Array
 from opmctl.messages.events import Setting
 from opmctl.messages.journal import Journal
 from opmctl.messages.status import Gains
@@ -35,8 +35,9 @@ class TrackSettings:
         self.measured, self._duty = self.measured and not gains, 0.0
         self._journal.note(Setting(pid=self.gains, quiet_nT=changes.get("quiet_nT")))
 
-    def suit(self, dynamics: Dynamics, model: CoilModel) -> None:
-        self._rounding = _AMPLIFIED * rounding_noise(self._rig, model, dynamics.interval)
+    def suit(self, dynamics: Dynamics, made: Array) -> None:
+        """`made` is (terms, coils): the rms over the head that an ampere makes in each."""
+        self._rounding = _AMPLIFIED * rounding_noise(self._rig, made, dynamics.interval)
         if self.measured and (gains := suited(dynamics)) != self.gains:
             self.gains = gains
             self._journal.note(Setting(pid=gains))
@@ -44,16 +45,14 @@ class TrackSettings:
     def note_step(self, moved: bool, seconds: float) -> None:
         self._duty += (moved - self._duty) * seconds / _DUTY_MEMORY_S
 
-    @property
-    def added_noise(self) -> float:
+    def added_noise(self, following: bool) -> float:
         """The share by which the outputs' steps are expected to raise a good sensor's noise."""
-        duty = self._duty if self.quiet_nT else 1.0
+        duty = self._duty if self.quiet_nT and not following else 1.0
         return math.sqrt(1 + duty * (self._rounding / _SENSOR_NOISE) ** 2) - 1
 
 
-def rounding_noise(rig: Rig, model: CoilModel, interval: float) -> float:
+def rounding_noise(rig: Rig, made: Array, interval: float) -> float:
     """T/√Hz along one axis at the head, while every coil's finest output keeps moving."""
     finest = [coil.fine or coil for coil in rig.coils]
     steps = np.array([f.mA_per_V * MILLI * rig.daq.of(f.output).step_volts for f in finest])
-    fields = model.weights[:, None] * model.terms_per_amp * steps
-    return math.sqrt((fields**2).sum() / 3 / 12 * 2 * interval)
+    return math.sqrt(((made * steps) ** 2).sum() / 3 / 12 * 2 * interval)

@@ -1,6 +1,8 @@
 """How much of each controlled term is left, by the references that can be believed."""
 
 import math
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -21,6 +23,16 @@ from opmctl.units import NANO
 NEAR = 1 * NANO
 
 
+@dataclass(frozen=True)
+class Aim:
+    """What the set-points stand for."""
+
+    source: Literal["references", "head", "map"] = "references"
+    left: float | None = None  # T rms at the head while the references are at them, if known
+    sd: float = 0.0
+    note: str | None = None  # why it is not the head, which was asked for
+
+
 class FieldEstimate:
     def __init__(self, rig: Rig, references: References, witnesses: Witnesses) -> None:
         self._rig, self.references, self.witnesses = rig, references, witnesses
@@ -38,12 +50,16 @@ class FieldEstimate:
         if calibration:
             self.references.signs = calibration.signs
         else:
-            self.set_point: Array = np.zeros(len(self.tolerances))  # where a field map wants it
+            self.aim_at(Aim())
         self.model: CoilModel = coil_model(
             self._rig, calibration.matrix if calibration else self.expected
         )
         self.uniform_patterns = self._uniform_patterns()
         self._use_usable()
+
+    def aim_at(self, aim: Aim, set_point: Array | None = None) -> None:
+        self.aim = aim
+        self.set_point: Array = np.zeros(len(self.tolerances)) if set_point is None else set_point
 
     def observe(self, tesla: Array, report: SensorReport | None, time: float) -> None:
         self.references.observe(tesla, report, time)

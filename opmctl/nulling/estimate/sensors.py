@@ -26,7 +26,7 @@ class SensorArray:
         self._reviewed: object = None
         self._requests: list[tuple[SensorAction, Sequence[int]]] = []
         self.everyone = range(len(rig.sensors))
-        self._marked = frozenset[str]()  # by the operator
+        self.marked = frozenset[str]()  # by the operator
         self.convergence = Convergence(len(report.applied), reference_rows(rig))
         self.samples: Array = np.zeros((len(report.applied), 0))  # the newest, of every channel
         self.observe(report)
@@ -63,8 +63,8 @@ class SensorArray:
                 f'{", ".join(unfit)} cannot be good until zeroed and calibrated. Run "opmctl zero".'
             )
         self._journal.note(event := Bad(list(channels), bad))
-        self._marked = bad_after([event], self._marked)
-        return self._marked
+        self.marked = bad_after([event], self.marked)
+        return self.marked
 
     def mark_bad(self, resting: bool, nulled: bool) -> None:
         """A sensor is bad from when it fails, or is left uncalibrated, until it is calibrated.
@@ -83,7 +83,7 @@ class SensorArray:
         }
         bad = failed | set(unreliable)
         for sensors, is_bad in ((bad - self._bad, True), (self._bad - bad, False)):
-            if channels := [name for name in self._channels(sensors) if name not in self._marked]:
+            if channels := [name for name in self._channels(sensors) if name not in self.marked]:
                 self._journal.note(Bad(channels, is_bad))
         self._bad = bad
         # Where there is a room to null, doing so is the next step anyway.

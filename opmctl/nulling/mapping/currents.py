@@ -28,6 +28,11 @@ def head_rms(field_map: FieldMap) -> float:
     return _rms(field_map.field(field_map.centre + head_points()))
 
 
+def head_error(field_map: FieldMap) -> float:
+    """The standard error of the map, as an rms over the head."""
+    return _rms(field_map.spread(field_map.patterns(field_map.centre + head_points())))
+
+
 def correct(field_map: FieldMap, rig: Rig, calibration: Calibration, currents: Array) -> Correction:
     """`currents` are those that flowed while it was mapped."""
     terms = calibration.terms_per_amp(rig)

@@ -1,6 +1,6 @@
 """From samples and motion to a map: the steps that a live round and a recording have in common."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,18 +26,36 @@ def bin_size(layout: Layout) -> int:
     return max(round(2 * layout.sfreq / layout.likely_mains_hz), 1)
 
 
-def map_from(
-    layout: Layout,
-    parts: Iterable[tuple[int, Array]],
-    motion: Motion,
-    motion_start: float,
-    rig: Rig | None,
-    bad: Collection[str] = (),
-) -> Mapped:
-    """`parts` are runs of samples with the number of each one's first.
+class Bins:
+    """Samples as means over two cycles of the mains, with their peaks."""
 
-    `motion` is in the room's frame, and its time 0 is `motion_start` seconds into the samples.
-    """
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self._size = layout, bin_size(layout)
+        self._parts: list[tuple[Array, Array, Array]] = []
+        self._first, self._left = 0, np.zeros((len(layout.channels), 0))
+
+    def add(self, first: int, data: Array) -> None:
+        if self._left.size and first == self._first + self._left.shape[1]:
+            first, data = self._first, np.hstack([self._left, data])
+        size, count = self._size, data.shape[1] // self._size
+        self._first, self._left = first + count * size, data[:, count * size :]
+        if count:
+            bins = data[:, : count * size].reshape(len(data), count, size)
+            times = (first + np.arange(count) * size + (size - 1) / 2) / self.layout.sfreq
+            self._parts.append((times, bins.mean(axis=2), np.abs(bins).max(axis=2)))
+
+    def joined(self) -> tuple[Array, Array, Array]:
+        if not self._parts:
+            raise InputError("The recording is too short to map the field from.")
+        times, means, peaks = map(np.hstack, zip(*self._parts, strict=True))
+        return times, means, peaks
+
+
+def map_from(
+    bins: Bins, motion: Motion, motion_start: float, rig: Rig | None, bad: Collection[str] = ()
+) -> Mapped:
+    """`motion` is in the room's frame. Its time 0 is `motion_start` seconds into the samples."""
+    layout = bins.layout
     require_motion(motion.rotations)
     scalp = [
         i
@@ -46,7 +64,7 @@ def map_from(
     ]
     if not scalp:
         raise InputError("No good scalp channel has a position, so the field cannot be mapped.")
-    times, means, peaks = _binned(layout, parts)
+    times, means, peaks = bins.joined()
     times = times - SENSOR_LAG_S - motion_start
     in_range = peaks < np.array([[channel.limit or np.inf] for channel in layout.channels])
     references = layout.picks("ref")
@@ -72,17 +90,3 @@ def map_from(
     return Mapped(
         field_map, means[layout.picks("coil")].mean(axis=1), means[references].mean(axis=1)
     )
-
-
-def _binned(layout: Layout, parts: Iterable[tuple[int, Array]]) -> tuple[Array, Array, Array]:
-    size, n_channels = bin_size(layout), len(layout.channels)
-    times, means, peaks = [np.zeros(0)], [np.zeros((n_channels, 0))], [np.zeros((n_channels, 0))]
-    for first, data in parts:
-        count = data.shape[1] // size
-        bins = data[:, : count * size].reshape(n_channels, count, size)
-        times.append((first + np.arange(count) * size + (size - 1) / 2) / layout.sfreq)
-        means.append(bins.mean(axis=2))
-        peaks.append(np.abs(bins).max(axis=2))
-    if not (all_times := np.concatenate(times)).size:
-        raise InputError("The recording is too short to map the field from.")
-    return all_times, np.hstack(means), np.hstack(peaks)

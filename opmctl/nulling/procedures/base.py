@@ -22,8 +22,10 @@ from opmctl.nulling.control.gate import Gate
 from opmctl.nulling.control.settings import TrackSettings
 from opmctl.nulling.estimate.dynamics import Dynamics
 from opmctl.nulling.estimate.field import FieldEstimate
+from opmctl.nulling.estimate.reading_log import ReadingLog
 from opmctl.nulling.estimate.references import References
 from opmctl.nulling.estimate.sensors import SensorArray
+from opmctl.nulling.following.state import Following
 from opmctl.rig.schema import Rig
 
 
@@ -87,6 +89,14 @@ class Context:
     field: FieldEstimate
     sensors: SensorArray
     journal: Journal
+    readings: ReadingLog
+    calibration: Callable[[], Calibration | None]
+    following: Following | None  # if the rig has coils, a tracker and a whole helmet
+
+    @property
+    def follow(self) -> Following:
+        assert self.following
+        return self.following
 
     @property
     def period(self) -> float:
@@ -99,7 +109,7 @@ class Context:
     @property
     def lag(self) -> float:
         """How long readings take to follow the field. Waits are multiples of it."""
-        measured = self.field.calibration.reading_lag_s if self.field.calibration else 0.0
+        measured = found.reading_lag_s if (found := self.calibration()) else 0.0
         return max(measured, self.rig.nulling.reading_lag_s)
 
     def coil_names(self, indices: Iterable[int]) -> str:

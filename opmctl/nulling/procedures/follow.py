@@ -1,145 +1,168 @@
-"""The loop itself: each block, from the references' error to the next currents."""
+"""Following the head, and what is done when that cannot go on."""
 
+from collections import deque
+from collections.abc import Callable
 from typing import cast
 
 import numpy as np
 
 from opmctl.aliases import Array
-from opmctl.messages.events import CoilsMoved
+from opmctl.fields.local import N_LINEAR, WEIGHTS, rms_of
+from opmctl.messages.events import Notice
 from opmctl.messages.status import AlarmName
-from opmctl.nulling.control.allocation import Allocation, Allocator
-from opmctl.nulling.control.cross_check import CrossCheck
-from opmctl.nulling.control.good_currents import GoodCurrents
-from opmctl.nulling.control.guard import Guard, Sign, Trouble
-from opmctl.nulling.control.pace import MOVE_S, Pace
-from opmctl.nulling.control.pid import TermPids
-from opmctl.nulling.procedures.base import AfterWrite, Context, Drive, Enter, Procedure, Result
-from opmctl.units import MILLI, NANO
+from opmctl.nulling.control.guard import Guard, Sign
+from opmctl.nulling.following.follower import Follower
+from opmctl.nulling.procedures.base import (
+    AfterWrite,
+    Context,
+    Drive,
+    Enter,
+    NullingFailed,
+    Procedure,
+    Result,
+)
+from opmctl.nulling.procedures.helmet_trial import try_helmet
+from opmctl.nulling.procedures.recover import FURTHEST
+from opmctl.nulling.procedures.track import unsuited_gains
+from opmctl.units import NANO
 
-_SETTLE_S = MOVE_S + 0.2
-_AT_LIMIT = 0.99
-_FURTHEST = 20 * NANO  # with no good spell on the way: more than any door
-# While the error is this small a share of the runaway distance, it is checked only so often.
-_SMALL, _CHECK_EVERY_S = 0.1, 0.02
+_UNSEEN_S = 0.5  # cameras often miss a few frames, which is no cause for alarm
+_SPELL_S = 0.25
+_GOOD = 0.15 * NANO
+_OFF_ZERO = 0.5 * NANO  # rms over the channels
+_SECOND_CHANCE_S = 10.0
+_HELD = 'The coils are held. Run "opmctl null start".'
+_OUT_OF_RANGE = (
+    "Following cannot begin while the scalp sensors are out of range, so the coils are held. "
+    "Bring the head back to where it was nulled."
+)
 
 
-class Follower:
-    """Keeps what it has learnt of the room from one spell of following to the next."""
+class _Spell:
+    """Following from one start until the head, the helmet or the loop is in doubt."""
 
     def __init__(self, context: Context) -> None:
-        self._context = context
-        self.good = GoodCurrents(context.gate.currents, context.now())
-        self.swing, self.leeway = 0.2, 1.0  # see `Guard` and `CrossCheck`
-        self.peak = 0.0
-        # It has to act while the references can still see.
-        field = min(context.rig.nulling.runaway_nT * NANO, 0.7 * context.references.limits.min())
-        self.runaway = field / np.abs(context.field.model.patterns).max(axis=0)
+        self._context, self._state = context, context.follow
+        assert self._state.answered
+        self._dynamics = self._state.answered.dynamics
+        error = None if self._state.helmet.lost else self._state.error()
+        self.follower = Follower(self._state, context.gate, context.flowing(), error)
+        self._scale = WEIGHTS[:N_LINEAR] / (context.rig.nulling.runaway_nT * NANO)
+        self._guard = Guard(self._dynamics, np.zeros(N_LINEAR))
+        # What was learnt by the last two good spells. Trouble starts small, so the older counts.
+        self._good = deque([self.follower.learnt], maxlen=2)
+        self._sum, self._count, self._since = np.zeros(N_LINEAR), 0, context.now()
 
-    def follow(self, quiet: float) -> Procedure[Trouble]:
-        """Until something seems wrong. With `quiet`, the coils keep still for a smaller error."""
-        context = self._context
-        field, currents, dynamics = context.field, context.gate.currents, context.field.dynamics
-        assert dynamics
-        made = field.model.terms_per_amp @ currents
-        self._guard = Guard(dynamics, made / self.runaway, self.swing)
-        self._cross = CrossCheck(field, field.witnesses, dynamics, currents, self.leeway)
-        self._checked_at = context.now()
-        self._still: tuple[float, Array] | None = None  # when the coils last kept still, and where
-        try:
-            return (yield from self._steer(quiet, dynamics.interval))
-        finally:
-            self._note_move()  # one that was cut short
-
-    def _steer(self, quiet: float, interval: float) -> Procedure[Trouble]:
-        context, gains = self._context, self._context.settings.gains
-        field, steered = context.field, context.field.steered
-        allocator = Allocator(field.model, context.gate.limits)
-        pace, pids = Pace(quiet, field.model.weights, field.error()), None
-        settled_at = context.now() + _SETTLE_S
-        while field.steerable and (field.steered >= steered).all():
-            steered, flowing, error = field.steered, context.flowing(), field.error()
-            seconds = min(context.interval(), interval)  # a late loop earns no larger step
-            acted = pace.step(error, field.model.terms_per_amp @ flowing, context.interval())
-            if acted is None:
-                self._note_move()
-                pids, self._still = None, (context.now(), flowing)
-                yield AfterWrite()
-            else:
-                pids = pids or TermPids(gains.kp, gains.ki_per_s, gains.kd_s, acted)
-                allocation = allocator.allocate(flowing, pids.step(acted, seconds))
-                yield Drive(allocation.currents)
-                yield AfterWrite()
-                # The error in a term whose coils are at their limits is no sign of trouble.
-                stuck = allocation.limited.any() and self._at_limits(allocation)
-                error = acted * ~allocation.unserved if stuck else acted
-            context.settings.note_step(bool(pids and self._still), seconds)
-            if context.now() >= settled_at:
-                settled_at = np.inf
-                yield Enter(None)
-            if trouble := self._check(error):
-                return trouble
-            yield None
-        return Trouble(Sign.BLIND)
-
-    def _at_limits(self, allocation: Allocation) -> bool:
-        """A wild loop asks for the limits too, but turns back before it gets there."""
-        context, gate = self._context, self._context.gate
-        arrived = bool((np.abs(gate.currents) > _AT_LIMIT * gate.limits)[allocation.limited].all())
-        new = AlarmName.COIL_LIMIT not in context.journal.alarms
-        if arrived and new and allocation.unserved.any():
-            names = context.coil_names(np.flatnonzero(allocation.limited))
-            message = f"Coil {names} reached its limit while tracking."
-            context.journal.alarm(AlarmName.COIL_LIMIT, message)
-        return arrived
-
-    def _check(self, error: Array) -> Trouble | None:
-        context, error = self._context, error / self.runaway
-        seconds = context.now() - self._checked_at
-        if seconds < _CHECK_EVERY_S and np.abs(error).max() < _SMALL:
+    def currents(self) -> Array | None:
+        """None if the coils must be held."""
+        context, error = self._context, self._state.error()
+        if error is None or not (self._state.head.fresh and self._state.tried):
             return None
-        self._checked_at, currents = context.now(), context.gate.currents
-        field, made = context.field, context.field.model.terms_per_amp
-        now, good = made @ currents, made @ self.good.last
-        trouble = self._guard.check(error, now / self.runaway, good / self.runaway, seconds)
-        self.peak, trouble = self._guard.peak, trouble or self._cross.check(currents, seconds)
-        if not trouble and (field.references.doubted or field.size(now - good) > _FURTHEST):
-            return Trouble(Sign.DISPUTED)
-        if not trouble:
-            self.good.note(currents, error, context.now())
-        return trouble
+        seconds = min(context.interval(), self._dynamics.interval)
+        self.follower.correct(error, context.flowing(), context.settings.gains, seconds)
+        return self.follower.currents(context.interval())
 
-    def _note_move(self) -> None:
-        context = self._context
-        if not (self._still and (change := context.flowing() - self._still[1]).any()):
-            return
-        since, self._still = self._still[0], None
-        size = context.field.size(context.field.model.terms_per_amp @ change)
-        context.journal.note(
-            CoilsMoved(
-                round((context.now() - since) * context.sfreq),
-                round(size / NANO, 4),
-                (change / MILLI).round(6).tolist(),
+    def check(self) -> Sign | None:
+        """Once the coils have been written."""
+        context, follower = self._context, self.follower
+        follower.look_ahead(context.interval())
+        self._sum, self._count = self._sum + follower.surprise, self._count + 1
+        if context.now() > self._since + _SPELL_S:
+            if rms_of(self._sum / self._count) < _GOOD:
+                self._good.append(follower.learnt)
+            self._sum, self._count, self._since = 0 * self._sum, 0, context.now()
+            self._report_limits()
+        if rms_of(follower.learnt - self._good[0]) > FURTHEST:
+            return Sign.DIVERGING
+        made, good = follower.learnt * self._scale, self._good[0] * self._scale
+        trouble = self._guard.check(follower.surprise * self._scale, made, good, context.interval())
+        return trouble.sign if trouble and trouble.sign == Sign.OSCILLATING else None
+
+    def go_back(self) -> Procedure[None]:
+        """To the field that the coils made when all was last well."""
+        context, follower = self._context, self.follower
+        change = self._good[0] - follower.learnt
+        yield from context.reach(context.flowing() + follower.local.cancel @ change)
+        yield from context.wait(0.1)
+
+    def _report_limits(self) -> None:
+        context, follower = self._context, self.follower
+        left = follower.room + follower.local.made @ context.flowing()
+        if not follower.limited.any():
+            context.journal.clear(AlarmName.COIL_LIMIT)
+        elif rms_of(left) > 2 * _GOOD and AlarmName.COIL_LIMIT not in context.journal.alarms:
+            names = context.coil_names(np.flatnonzero(follower.limited)[:4])
+            message = (
+                f"Coil {names} reached its limit while following. Bring the head nearer the centre."
             )
-        )
+            context.journal.alarm(AlarmName.COIL_LIMIT, message)
+
+
+def follow(context: Context, wanted: Callable[[], bool]) -> Procedure[None]:
+    """Runs until it is replaced or no longer `wanted`, or until it has to leave an alarm."""
+    state, journal, troubled_at = context.follow, context.journal, -np.inf
+    journal.clear(AlarmName.UNSTABLE)
+    if state.helmet.off_zero > _OFF_ZERO:
+        journal.note(Notice('The sensors were zeroed far from the null. Run "opmctl zero".'))
+    while wanted():
+        yield from _await_head(context, wanted)
+        if not state.tried:
+            if wanted() and not state.helmet.lost and (problem := (yield from try_helmet(context))):
+                return journal.alarm(AlarmName.UNSTABLE, f"{problem} {_HELD}")
+            yield Enter(None)
+            if wanted() and state.head.fresh and not state.tried:
+                journal.alarm(AlarmName.NULLING, _OUT_OF_RANGE)
+                yield from context.wait(0.5)
+            continue
+        if journal.alarms.get(AlarmName.NULLING) == _OUT_OF_RANGE:
+            journal.clear(AlarmName.NULLING)
+        assert state.answered
+        if problem := unsuited_gains(context, state.answered.dynamics):
+            return journal.alarm(AlarmName.UNSTABLE, problem)
+        state.in_charge, spell, sign = True, _Spell(context), None
+        yield Enter(None)
+        while not sign and wanted() and (currents := spell.currents()) is not None:
+            yield Drive(currents)
+            yield AfterWrite()
+            sign = spell.check()
+            yield None
+        if sign or state.helmet.terms is None:
+            yield from spell.go_back()
+        if sign == Sign.DIVERGING:
+            return journal.alarm(AlarmName.UNSTABLE, f"Following did not find the null. {_HELD}")
+        if sign and context.now() < troubled_at + _SECOND_CHANCE_S:
+            message = "Following was oscillating. The coils are held. Lower the gains."
+            return journal.alarm(AlarmName.UNSTABLE, message)
+        if sign:
+            state.answered, troubled_at = None, context.now()
 
 
 def while_following(context: Context, procedure: Procedure[Result]) -> Procedure[Result]:
-    """Keep the field at its set-point meanwhile, for as long as nothing seems wrong."""
-    following = Follower(context).follow(quiet=0.0) if context.field.steerable else iter(())
+    """Keep the null on the head meanwhile, whenever the tracker and the helmet allow."""
+    spell = None
     while True:
         try:
             request = next(procedure)
         except StopIteration as end:
             return cast(Result, end.value)
         if request is None:
-            for own in iter(lambda: next(following, None), None):
-                if isinstance(own, Drive):
-                    yield own
+            spell = spell or (_Spell(context) if context.follow.head.fresh else None)
+            if spell and (currents := spell.currents()) is not None:
+                yield Drive(currents)
+                if sign := spell.check():
+                    raise NullingFailed(f"Following was {sign}. Check the coils and the tracker.")
+            else:
+                spell = None
         yield request
 
 
-def trim(context: Context) -> Procedure[None]:
-    """Take out what has built up, before the coils are held."""
-    field = context.field
-    if field.dynamics and field.steerable and field.excess(field.error()) > 2:
-        yield from while_following(context, context.wait(_SETTLE_S + 5 * field.dynamics.delay))
+def _await_head(context: Context, wanted: Callable[[], bool]) -> Procedure[None]:
+    """The coils keep still until there is something to steer by."""
+    state, journal, since = context.follow, context.journal, context.now()
+    while wanted() and not (state.head.fresh and state.helmet.terms is not None):
+        yield Drive(context.flowing())
+        if context.now() > since + _UNSEEN_S:
+            yield Enter(None)
+            if not state.head.fresh and AlarmName.TRACKER not in journal.alarms:
+                journal.alarm(AlarmName.TRACKER, "The head is not tracked, so the coils are held.")
+        yield None

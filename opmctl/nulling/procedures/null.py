@@ -7,16 +7,20 @@ from opmctl.messages.events import CalibrationStale, Notice
 from opmctl.messages.sensors import SensorAction
 from opmctl.messages.states import State
 from opmctl.nulling.calibration import Calibration
+from opmctl.nulling.estimate.field import Aim
 from opmctl.nulling.estimate.references import RECENT_S
+from opmctl.nulling.procedures.at_head import null_at_head
 from opmctl.nulling.procedures.base import Adopt, Context, Enter, Procedure, shown_as
 from opmctl.nulling.procedures.by_hand import null_by_hand, zero_by_hand
 from opmctl.nulling.procedures.coarse import note_nulled, null_coarsely
-from opmctl.nulling.procedures.follow import while_following
 from opmctl.nulling.procedures.measure import MOST_MISFIT, measure, require_distinct, still_holds
 from opmctl.nulling.procedures.readings import Reader
 from opmctl.nulling.procedures.recover import FURTHEST, find_field, null_and_zero
+from opmctl.nulling.procedures.signs import learn_signs
+from opmctl.nulling.procedures.steer import while_tracking
 from opmctl.nulling.procedures.verify import verify_references
 from opmctl.nulling.procedures.zero import calibrate, warm_up, zero
+from opmctl.rig.schema import Place
 from opmctl.units import NANO
 
 _WORTH_ZEROING = 0.2 * NANO
@@ -27,34 +31,66 @@ _SPOILS = {"scalp": 1.3 * NANO, "references": 6 * NANO}
 _TRIES = 10
 
 
-def null(context: Context, recalibrate: bool) -> Procedure[bool]:
-    """Returns whether the room is nulled, which a coil at its limit may prevent."""
+def null(context: Context, recalibrate: bool, at: Place | None) -> Procedure[bool]:
+    """Returns whether the room is nulled, which a coil at its limit may prevent.
+
+    Unless `at` is given, a field map's set-points are kept for as long as the calibration is.
+    """
+    signs = context.references.signs
+    try:
+        nulled = yield from _null(context, recalibrate, at)
+        tried = context.field.aim.source == "head" or context.field.aim.note
+        if tried and (signs != context.references.signs).any() and not context.references.by_hand:
+            # Readings turned out to be reversed, which had belied the field at the head.
+            nulled = yield from _null(context, False, "head")
+    finally:
+        context.readings.end()
+    return nulled
+
+
+def _null(context: Context, recalibrate: bool, at: Place | None) -> Procedure[bool]:
     references, field, everyone = context.references, context.field, context.sensors.everyone
     require_distinct(context, field.expected, "Move or add references, or remove a coil.")
     references.note_trial(*np.zeros((2, len(references.names)), dtype=bool))
     yield from warm_up(context)
+    if at or field.aim.source != "map":
+        field.aim_at(Aim())
+    at = at or context.rig.nulling.at
     if references.by_hand and not (yield from _signal_shows_room(context)):
         told = yield from null_by_hand(context)
+        _note_by_hand(context, at)
         yield from context.wait(_SEEN_S)
         return (yield from zero(context)) and told
 
     context.begin_zeroing(everyone)
-    reader, flowing = Reader(context), context.gate.currents
+    reader, flowing = Reader(context, logs=True), context.gate.currents
     calibration = yield from _calibration(reader, None if recalibrate else field.calibration)
     assert reader.lags and reader.last
     room = reader.last.response(reader.lags).room
     before = field.terms_in(room - calibration.matrix @ flowing) - field.set_point
     if references.by_hand:
+        _note_by_hand(context, at)
         note_nulled(context, before, (yield from null_coarsely(reader)))
         yield from verify_references(context, calibration, store=False)
         yield from context.wait(_SEEN_S)
         return (yield from zero(context))
+    learn_signs(reader)
+    if at == "head" and field.aim.source != "map":
+        yield from null_at_head(reader)
+    context.readings.end()
     left, near = yield from null_and_zero(reader, everyone)
     note_nulled(context, before, left)
     yield from calibrate(context, everyone)
     yield from _verify(context, calibration)
     yield from zero_by_hand(context)
     return near
+
+
+def _note_by_hand(context: Context, at: Place) -> None:
+    if at == "head" and context.field.aim.source != "map":
+        note = "The references give no field-zero readings. The field is nulled at them."
+        context.field.aim_at(Aim(note=note))
+        context.journal.note(Notice(note))
 
 
 def _calibration(reader: Reader, stored: Calibration | None) -> Procedure[Calibration]:
@@ -101,7 +137,7 @@ def _verify(context: Context, calibration: Calibration) -> Procedure[None]:
             yield from verify_references(context, calibration, _is_sound(calibration))
         elif spoilt:
             calibrated = {"scalp"}
-            yield from while_following(context, calibrate(context, scalp))
+            yield from while_tracking(context, calibrate(context, scalp))
         else:
             return
         spoilt -= calibrated
@@ -124,7 +160,7 @@ def is_large_move(context: Context, currents: Array) -> bool:
 def give_up(context: Context, currents: Array) -> Procedure[None]:
     # A procedure that was cut short may have left the scalp sensors zeroing.
     context.sensors.ask(SensorAction.STOP_ZEROING)
-    if context.rig.coils:
+    if context.rig.steered_by_references:
         # Only in field-zero mode can the references show the operator a field this large.
         context.begin_zeroing(context.references.sensors)
     yield from ramp_to(context, currents)

@@ -24,8 +24,9 @@ _LEVELS = (0, 0.3), (1, 1), (-1, 1), (0, 0.65)  # of a step, and for how many dw
 class Reader:
     """Learns how the readings follow: their lags, and whether they have a top speed."""
 
-    def __init__(self, context: Context) -> None:
-        self.context = context
+    def __init__(self, context: Context, logs: bool = False) -> None:
+        """If it `logs`, every sensor's readings are kept from its first probe on."""
+        self.context, self._logs = context, logs
         self.matrix = context.field.model.matrix  # the best guess, by which steps are sized
         self.last: Step | None = None
         self._sound: list[Step] = []
@@ -33,7 +34,7 @@ class Reader:
         self.lags: Lags | None = None
         self.top_speed = np.inf  # T/s
         self._fastest = 0.0
-        self._lagged = LaggedCurrents(context.gate.currents)
+        self._lagged, self._advanced_to = LaggedCurrents(context.gate.currents), np.inf
         self._recent: deque[Reading] = deque(maxlen=3)
 
     @property
@@ -71,12 +72,15 @@ class Reader:
         """Meanwhile the currents head for `target` in a straight line, at up to `speed` T/s."""
         context, references = self.context, self.context.references
         began, heard = context.now(), references.heard.copy()
+        if began > self._advanced_to:  # the loop has had some turns during a fit
+            self._lagged.advance(context.gate.currents, began - self._advanced_to)
         lagged = np.repeat(self._lagged.values[None], len(heard), axis=0)
         while context.now() < began + _READING_TIMEOUT_S:
             if target is not None and context.now() < began + _OVERDUE_S:
                 yield Drive(self._towards(target, speed))
             yield None
             self._lagged.advance(context.gate.currents, context.interval())
+            self._advanced_to = context.now()
             self._interval += (context.interval() - self._interval) / 20
             if not context.field.sufficient:
                 break
@@ -94,6 +98,8 @@ class Reader:
     def probe(self, step: Array, dwell: float) -> Procedure[Step]:
         """Add `step` to the currents, take it away, and go back. It may be made smaller."""
         context, gate, self._dwell = self.context, self.context.gate, dwell
+        if self._logs and self.last is None:
+            context.readings.begin()
         dwell = max(dwell, 2 * _SMALLEST / self.top_speed / _RAMP_SHARE)
         step = step * min(1, self.top_speed * dwell * _RAMP_SHARE / 2 / self._field_of(step))
         ramp = 2 * np.abs(step / gate.max_step).max() * self._interval / _RAMP_SHARE

@@ -11,9 +11,10 @@ from opmctl.nulling.control.allocation import Allocator
 from opmctl.nulling.control.gains import peak, suited
 from opmctl.nulling.control.good_currents import GoodCurrents
 from opmctl.nulling.control.guard import Sign, Trouble
+from opmctl.nulling.estimate.dynamics import Dynamics
 from opmctl.nulling.procedures.base import Context, Enter, Procedure, listed
-from opmctl.nulling.procedures.follow import Follower, trim
 from opmctl.nulling.procedures.recover import recover
+from opmctl.nulling.procedures.steer import Steering, trim
 from opmctl.nulling.procedures.verify import verify_coils
 from opmctl.rig.coils import controlled_terms
 from opmctl.units import NANO
@@ -28,28 +29,28 @@ def track(context: Context, wanted: Callable[[], bool]) -> Procedure[None]:
     """Runs until it is replaced or no longer `wanted`, or until it has to leave an alarm."""
     field, journal = context.field, context.journal
     journal.clear(AlarmName.UNSTABLE)
-    follower, blamed_at, troubled_at = Follower(context), -np.inf, -np.inf
+    steering, blamed_at, troubled_at = Steering(context), -np.inf, -np.inf
     while wanted():
         if field.lost or context.references.zeroing:
             if not (yield from recover(context)):
                 return
             yield Enter(State.SETTLING)
-            follower.good = GoodCurrents(context.gate.currents, context.now())
+            steering.good = GoodCurrents(context.gate.currents, context.now())
             continue
         if not field.steerable:
             yield Enter(None)
             yield None
             continue
-        if problem := _unsuited_gains(context):
+        if problem := unsuited_gains(context, field.dynamics):
             return journal.alarm(AlarmName.UNSTABLE, problem)
 
-        trouble = yield from follower.follow(context.settings.quiet_nT * NANO)
+        trouble = yield from steering.steer(context.settings.quiet_nT * NANO)
         now, steered = context.now(), field.steered
         again, troubled_at = now < troubled_at + _SECOND_CHANCE_S, now
         if trouble.sign == Sign.BLIND:
             troubled_at = -np.inf
-            yield from _go_blind(context, follower)
-        elif (yield from _loop_may_be_at_fault(context, follower, trouble, again)):
+            yield from _go_blind(context, steering)
+        elif (yield from _loop_may_be_at_fault(context, steering, trouble, again)):
             assert field.calibration
             usable = context.references.usable
             problem = yield from verify_coils(context, field.calibration)
@@ -61,7 +62,7 @@ def track(context: Context, wanted: Callable[[], bool]) -> Procedure[None]:
             if field.lost or (usable & ~context.references.usable).any():
                 pass  # that explains it
             elif trouble.sign == Sign.DISPUTED:
-                follower.leeway = min(1.5 * follower.leeway, _MOST_LEEWAY)
+                steering.leeway = min(1.5 * steering.leeway, _MOST_LEEWAY)
                 journal.note(Notice(f"{what} They and the coils were tried, and answer."))
             elif now < blamed_at + _SECOND_CHANCE_S:
                 return journal.alarm(
@@ -71,12 +72,11 @@ def track(context: Context, wanted: Callable[[], bool]) -> Procedure[None]:
                 blamed_at = now
                 journal.note(Notice(f"{what} The coils answer, so it goes on."))
         if trouble.sign == Sign.BLIND or (steered & ~field.steered).any():
-            yield from _restore_held_terms(context, follower, now - trouble.began_s)
+            yield from _restore_held_terms(context, steering, now - trouble.began_s)
     yield from trim(context)
 
 
-def _unsuited_gains(context: Context) -> str | None:
-    dynamics = context.field.dynamics
+def unsuited_gains(context: Context, dynamics: Dynamics | None) -> str | None:
     assert dynamics
     if np.isfinite(peak(dynamics, context.settings.gains)):
         return None
@@ -87,7 +87,7 @@ def _unsuited_gains(context: Context) -> str | None:
     )
 
 
-def _go_blind(context: Context, follower: Follower) -> Procedure[None]:
+def _go_blind(context: Context, steering: Steering) -> Procedure[None]:
     """If it is the room that has moved, the loop was on the right way, and is not turned back."""
     references, field = context.references, context.field
     patience = context.now() + 0.1  # for the scalp sensors to feel it too
@@ -99,16 +99,16 @@ def _go_blind(context: Context, follower: Follower) -> Procedure[None]:
         references.end_probation()  # it only touched the end of their range
         yield None
     if not field.steerable:
-        yield from context.reach(follower.good.last)
+        yield from context.reach(steering.good.last)
 
 
 def _loop_may_be_at_fault(
-    context: Context, follower: Follower, trouble: Trouble, again: bool
+    context: Context, steering: Steering, trouble: Trouble, again: bool
 ) -> Procedure[bool]:
     """Go back to the last good currents and look. What the loop did stops; the room goes on."""
     field, references = context.field, context.references
     usable = references.usable
-    yield from context.reach(follower.good.last)
+    yield from context.reach(steering.good.last)
     yield from context.let_arrive()
     if field.lost:
         return False
@@ -117,26 +117,26 @@ def _loop_may_be_at_fault(
         return False
     if trouble.sign == Sign.DISPUTED:
         return True
-    errors = field.terms_in(signals.T).T / follower.runaway
+    errors = field.terms_in(signals.T).T / steering.runaway
     if trouble.sign == Sign.DIVERGING:
-        return again or bool(np.abs(field.error() / follower.runaway).max() < 0.5)
-    if np.ptp(errors, axis=0).max() / 2 < follower.peak / 4:
+        return again or bool(np.abs(field.error() / steering.runaway).max() < 0.5)
+    if np.ptp(errors, axis=0).max() / 2 < steering.peak / 4:
         return True
-    follower.swing = 1.3 * max(follower.peak, follower.swing)
+    steering.swing = 1.3 * max(steering.peak, steering.swing)
     return False
 
 
-def _restore_held_terms(context: Context, follower: Follower, before: float) -> Procedure[None]:
+def _restore_held_terms(context: Context, steering: Steering, before: float) -> Procedure[None]:
     """A reference that was failing may have led them astray, and nothing can correct them now."""
     field, gate = context.field, context.gate
     if field.steerable and not field.sufficient and not context.references.clipped.any():
-        change = field.model.terms_per_amp @ (follower.good.before(before) - gate.currents)
+        change = field.model.terms_per_amp @ (steering.good.before(before) - gate.currents)
         allocator = Allocator(field.model, gate.limits)
         yield from context.reach(
             allocator.allocate(gate.currents, change * ~field.steered).currents
         )
         yield from context.let_arrive()
-        follower.good = GoodCurrents(gate.currents, context.now())
+        steering.good = GoodCurrents(gate.currents, context.now())
 
 
 def _describe(context: Context, trouble: Trouble) -> str:

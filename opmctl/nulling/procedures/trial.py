@@ -52,12 +52,16 @@ def try_coils(context: Context, strengths: Array) -> Procedure[Trial | None]:
     return trial
 
 
+def random_turns(n: int, seconds: float, attempt: int) -> Array:
+    """When each of `n` steps turns round: the same every time, so a simulation is exact."""
+    dwells = np.random.default_rng(attempt).uniform(*_DWELL_S, (n, round(seconds * 40)))
+    return dwells.cumsum(axis=1)
+
+
 def _once(context: Context, steps: Array, seconds: float, attempt: int) -> Procedure[Trial | None]:
     references, witnesses, gate = context.references, context.field.witnesses, context.gate
     start, began, judged = gate.currents, context.now(), references.triable
-    # The same steps every time, so that a simulation is exact for its seed.
-    dwells = np.random.default_rng(attempt).uniform(*_DWELL_S, (len(steps), round(seconds * 40)))
-    turns, rows = began + dwells.cumsum(axis=1), witnesses.rows
+    turns, rows = began + random_turns(len(steps), seconds, attempt), witnesses.rows
     some = slice(None, None, max(len(rows) // _WITNESSES, 1))
     samples, currents, intervals = [], [], []
     while context.now() < began + seconds:

@@ -55,7 +55,7 @@ def let_zero(context: Context, lags: float, limit: float = np.inf) -> Procedure[
     references = context.references
     yield from context.await_zeroing()
     start, seconds, first = context.now(), lags * context.lag, references.field
-    patience = _PATIENCE_S if context.rig.coils else 0.0
+    patience = _PATIENCE_S if context.rig.steered_by_references else 0.0
     readings: deque[tuple[float, Array]] = deque(maxlen=_WINDOW)
     # Only the references can show steadiness: a worn sensor's field follows the head.
     steady = references.by_hand
@@ -76,7 +76,7 @@ def stop_zeroing(context: Context, field: Array | None) -> bool:
     """Returns False if the references were among them, and do not show the room nulled."""
     references = context.references
     context.sensors.ask(SensorAction.STOP_ZEROING)
-    if not context.rig.coils or references.by_hand:
+    if not context.rig.steered_by_references or references.by_hand:
         return True
     near = context.field.is_near(field)
     field = np.zeros(len(references.names)) if field is None else field

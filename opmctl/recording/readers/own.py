@@ -15,7 +15,8 @@ from opmctl.errors import InputError
 from opmctl.fields.digitisation import Digitisation
 from opmctl.fields.frames import LengthUnit
 from opmctl.messages.events import AnyEvent, Event, typed
-from opmctl.recording import fil
+from opmctl.messages.poses import Pose
+from opmctl.recording import fil, pose_table
 from opmctl.recording.base import Opened, bad_channels, marked_bad, require_sane
 from opmctl.recording.manifest import FORMAT_VERSION, Manifest
 from opmctl.recording.readers import sidecars
@@ -64,6 +65,10 @@ class OwnRecording(Opened):
 
     def read_stored(self, start: int, stop: int) -> Array:
         return self._samples.read(start, stop)
+
+    def poses(self) -> list[Pose]:
+        poses = pose_table.read_poses(self.files[pose_table.ENDING])
+        return [pose for pose in poses if pose.sample < self.n_samples]
 
     def place(self, table: Path, unit: LengthUnit | None) -> None:
         """The gains that its rig gave are in the samples already."""

@@ -1,0 +1,1 @@
+"""A stand-in for Motive's NatNet server. It serves unicast, on loopback only."""

@@ -1,0 +1,1 @@
+"""OptiTrack's cameras, through Motive's NatNet stream."""

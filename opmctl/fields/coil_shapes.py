@@ -1,0 +1,44 @@
+"""The field that each coil should make, anywhere: its own term, or that of its wire."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from opmctl.aliases import Array
+from opmctl.fields.terms import term_fields
+
+_MU0_OVER_4PI = 1e-7
+
+
+class CoilShapes:
+    def __init__(self, shapes: Sequence[str | Array], strengths: Sequence[float]) -> None:
+        """A shape is a term, or the (n, 3) corners of a loop, whose strength is its turns."""
+        self._strengths = np.array(strengths)
+        self._termed = [index for index, shape in enumerate(shapes) if isinstance(shape, str)]
+        self._terms = [shape for shape in shapes if isinstance(shape, str)]
+        self._wired = [index for index in range(len(shapes)) if index not in self._termed]
+        loops = [shape for shape in shapes if not isinstance(shape, str)]
+        self._firsts = np.cumsum([0, *map(len, loops)])[:-1]
+        self._starts = np.vstack([np.zeros((0, 3)), *loops])
+        self._ends = np.vstack([np.zeros((0, 3)), *(np.roll(loop, -1, axis=0) for loop in loops)])
+
+    @property
+    def has_wires(self) -> bool:
+        return bool(self._wired)
+
+    def fields(self, points: Array) -> Array:
+        """(..., 3) -> (..., 3, coils), in T/A, as if the room had no walls."""
+        flat = points.reshape(-1, 3)
+        fields = np.empty((len(flat), 3, len(self._strengths)))
+        if self._termed:
+            fields[..., self._termed] = term_fields(flat, self._terms)
+        if self._wired:
+            fields[..., self._wired] = np.add.reduceat(self._of_sides(flat), self._firsts, axis=2)
+        return (fields * self._strengths).reshape(*points.shape, -1)
+
+    def _of_sides(self, points: Array) -> Array:
+        """Biot-Savart for straight wires: (n, 3, sides)."""
+        one, other = (points[:, :, None] - ends.T for ends in (self._starts, self._ends))
+        near, far = (np.sqrt((way * way).sum(axis=1)) for way in (one, other))
+        scale = (near + far) / (near * far * (near * far + (one * other).sum(axis=1)) + 1e-12)
+        return np.cross(one, other, axis=1) * (_MU0_OVER_4PI * scale)[:, None]

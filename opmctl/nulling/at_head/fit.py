@@ -1,0 +1,84 @@
+"""One fit of the field to the scalp sensors' readings and the references', and the best null."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from opmctl.aliases import Array
+from opmctl.fields.local import WEIGHTS, error_of, fit_terms, rms_of
+from opmctl.nulling.at_head.placement import HeadNotFound
+from opmctl.units import NANO
+
+# How large each term may be once the references are nulled, in T, T/m and T/m².
+_UNREACHED = np.repeat([3.0, 1.5, 1.5], [3, 5, 7]) * NANO
+_CONTROLLED = 5 * NANO
+_OFFSETS = np.geomspace(0.03, 3, 13) * NANO  # how far the sensors' own zeros may be off
+_OUTLIER = 4.0
+_MOST_WANDER = 0.3 * NANO
+_ODD, _ODDER = 0.4 * NANO, 8.0  # the scalp's misfit; and how many times the references' it may be
+
+
+@dataclass(frozen=True, eq=False)
+class HeadFit:
+    change: Array  # of each controlled term, for the least field over the head
+    before: float  # T rms over the head, as it was
+    left: float  # and after that change
+    sd: float
+
+
+def fit_head(
+    scalp: tuple[Array, Array], references: tuple[Array, Array], controlled: list[int]
+) -> HeadFit:
+    """Each is (channels, 15) patterns, and what they read in each window: (windows, channels).
+
+    A sensor's zero is off by much the same amount whether it is on the scalp or not. That amount is
+    found from the misfit, and decides how far the readings are believed.
+    """
+    (patterns, seen), (their_patterns, theirs) = scalp, references
+    mean, n = seen.mean(axis=0), len(seen)
+    uniform = np.linalg.lstsq(patterns[:, :3], (seen - mean).T, rcond=0.05)[0]
+    if (wander := float(np.sqrt((uniform**2).sum() / n))) > _MOST_WANDER:
+        raise HeadNotFound("The helmet is moving too much.")
+    scatter = ((seen - mean - (patterns[:, :3] @ uniform).T) ** 2).mean(axis=0)
+    noise = np.sqrt(np.concatenate([scatter, theirs.var(axis=0)]) * 2 / n)
+    # A helmet that moves may feel a uniform field that is not the centre's: three further terms.
+    design = np.block(
+        [[patterns, patterns[:, :3]], [their_patterns, np.zeros((len(their_patterns), 3))]]
+    )
+    priors = np.concatenate([_UNREACHED, [max(wander / 3, 1e-15)] * 3])
+    priors[controlled] = _CONTROLLED
+    values, kept = np.concatenate([mean, theirs.mean(axis=0)]), np.ones(len(design), dtype=bool)
+    for _ in range(3):
+        given = design[kept], values[kept], noise[kept]
+        offset = max(_OFFSETS, key=lambda offset: _evidence(*given, offset, priors))
+        solve, covariance = fit_terms(design[kept], np.hypot(noise[kept], offset), priors)
+        terms = solve @ values[kept]
+        kept = np.abs(values - design @ terms) < _OUTLIER * np.hypot(noise, offset)
+    if offset > max(_ODD, _ODDER * _misfit(their_patterns[:, controlled], theirs.mean(axis=0))):
+        raise HeadNotFound("The field on the scalp is uneven: look for something magnetic on it.")
+    terms, sd = terms[: len(WEIGHTS)], error_of(covariance[: len(WEIGHTS), : len(WEIGHTS)])
+    left = terms.copy()
+    left[controlled] = 0  # the terms are orthogonal over the head
+    return HeadFit(
+        -terms[controlled],
+        float(np.hypot(rms_of(terms), sd)),
+        float(np.hypot(rms_of(left), sd)),
+        sd,
+    )
+
+
+def _evidence(design: Array, values: Array, noise: Array, offset: float, priors: Array) -> float:
+    """Twice the log-likelihood of `values`, whatever the terms are."""
+    spread = np.hypot(noise, offset)
+    scaled, values = design * priors / spread[:, None], values / spread
+    gram, overlap = scaled.T @ scaled + np.eye(len(priors)), scaled.T @ values
+    misfit = values @ values - overlap @ np.linalg.solve(gram, overlap)
+    return float(-misfit - np.linalg.slogdet(gram)[1] - 2 * np.log(spread).sum())
+
+
+def _misfit(patterns: Array, values: Array) -> float:
+    """Infinite if there are too few to tell."""
+    if (spare := len(values) - patterns.shape[1]) < 2:
+        return np.inf
+    left = values - patterns @ np.linalg.lstsq(patterns, values)[0]
+    return float(np.sqrt(left @ left / spare))
