@@ -21,7 +21,7 @@ from opmctl.loop.loop import Loop
 from opmctl.messages.events import Alarm, AnyEvent, CoilsMoved
 from opmctl.messages.states import RESTING, State
 from opmctl.rig.load import load_rig
-from opmctl.rig.schema import Rig, TrackGains
+from opmctl.rig.schema import Place, Rig, TrackGains
 from opmctl.units import NANO
 
 QUIET_NT = 0.1
@@ -181,21 +181,24 @@ PARTS: dict[str, Callable[[Rig, int], Figures]] = {
 }
 
 
-def one(part: str, rig: str, seed: int) -> Figures:
+def one(part: str, name: str, at: Place | None, seed: int) -> Figures:
+    rig = load_rig(name)
+    nulling = rig.nulling.model_copy(update={"at": at or rig.nulling.at})
     with threadpool_limits(1):
-        return PARTS[part](load_rig(rig), seed)
+        return PARTS[part](rig.model_copy(update={"nulling": nulling}), seed)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--rigs", nargs="+", default=["wearable13", "helmet50"])
+    parser.add_argument("--at", choices=["references", "head"], help="in place of each rig's own")
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--jobs", type=int, default=2)
     args = parser.parse_args()
     with ProcessPoolExecutor(args.jobs, get_context("spawn")) as pool:
         for part, rig in itertools.product(args.only, args.rigs):
-            rows = list(pool.map(partial(one, part, rig), range(args.seeds)))
+            rows = list(pool.map(partial(one, part, rig, args.at), range(args.seeds)))
             failed = [seed for seed, row in enumerate(rows) if not row.pop("passed")]
             print(f"{part}, {rig}: {len(rows) - len(failed)} of {len(rows)} pass", failed or "")
             for key in rows[0]:

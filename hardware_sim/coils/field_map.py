@@ -41,7 +41,7 @@ class Winding:
         segments, efficiency = self._wound
         return self._summed(segments, points) / efficiency
 
-    def series(self, half_box: Array, nodes: tuple[int, ...]) -> Array:
+    def series(self, half_box: Array, nodes: tuple[int, ...] = _NODES) -> Array:
         shape = np.vstack(self._wires).tobytes() if self._wires else repr(Geometry()).encode()
         key = shape + repr((self._term, self._walls, half_box.tolist(), nodes, _METHOD)).encode()
         folder = Path(os.environ.get("OPMCTL_CACHE_DIR") or platformdirs.user_cache_path("opmctl"))

@@ -307,6 +307,8 @@ class Controller:
         """While a procedure is under way, this chooses what it ends in."""
         require(Action(mode), self.situation)
         plan, before = self._plan, self._plan.rest
+        if mode == "follow":
+            require(Action.FOLLOW, replace(self.situation, has_mode=not plan.drift_only))
         plan.rest = self._rest_for(State(mode), plan.drift_only)
         if plan.rest != before and self.state in (*RESTING, State.SETTLING):
             self._run(plan)
@@ -351,6 +353,7 @@ class Controller:
             yield from self._context.reach(target)
 
         self._journal.note(events.Setting(coil_mA=dict(milliamps)))
+        self._hand_back()
         self._run(_Plan(move, State.MANUAL))
 
     def set_gains(self, changes: Mapping[str, float]) -> None:
@@ -497,7 +500,7 @@ class Controller:
         if found.dynamics:
             self._settings.suit(found.dynamics, self._field.model.rms_per_amp)
         if following := self.following:
-            following.answered = None
+            following.answered = following.room = None
             following.coils = (
                 CoilFields(self._rig, calibration, self._gate.limits) if calibration else None
             )

@@ -15,7 +15,9 @@ class Operator:
 
     def __init__(self, qtbot, port, settings):
         self.qtbot = qtbot
-        self.window = Window(Link(partial(Client, port, "127.0.0.1")), "here", settings)
+        self.window = Window(
+            Link(partial(Client, port, "127.0.0.1")), f"127.0.0.1:{port}", settings
+        )
         self.window.resize(1366, 768)
         with qtbot.waitExposed(self.window):
             self.window.show()

@@ -22,7 +22,7 @@ from tests.support.daemons import (
 )
 from tests.support.files import only
 from tests.support.recordings import record, samples
-from tests.support.rooms import in_long_blocks
+from tests.support.rooms import in_long_blocks, tracked
 
 pytestmark = pytest.mark.slow
 
@@ -238,3 +238,21 @@ def test_cleaned_can_be_toggled_on_a_paused_picture(open_console, port):
         operator.until(lambda: canvas.channels[-1].name == "dBy/dz")
         assert canvas.notice == "PAUSED" and canvas.envelope.column == before.column
         assert canvas.envelope.high[0, -10:] == pytest.approx(before.high[0, -10:], rel=1e-3, abs=0)
+
+
+def test_one_button_maps_the_field_and_the_head_is_shown(open_console, port, tmp_path):
+    loop, _ = simulated_loop(tracked(in_long_blocks("wearable13")), "nodding", paced=False)
+    read, pacer = loop.devices.source.daq.read, Pacer()
+    loop.devices.source.daq.read = lambda: pacer.wait(0.003) or read()  # as a window can follow
+    loop.controller.start("track")
+    with serving(loop, port):
+        operator = open_console()
+        operator.sees("field", "NULLED")
+        panel, dialog = operator.window.field, operator.window.field_map
+        operator.until(lambda: "not measured" in panel.at_head.text())
+        operator.until(lambda: panel.head.verdict[0] == "Head in the working volume")
+        operator.click("open_map")
+        operator.click("map_live")
+        operator.until(lambda: "slowly" in dialog.live.prompt.text())
+        operator.until(lambda: "mapped and mended" in dialog.live.prompt.text())
+        operator.until(lambda: "±" in panel.at_head.text())

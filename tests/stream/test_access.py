@@ -58,7 +58,7 @@ def test_a_view_only_key_watches_and_can_change_nothing(port, tmp_path):
     }
     with listening(port, tmp_path) as local, Client(port, LAB, key=tmp_path / "k") as client:
         assert client.info()["view_only"] and client.log() == [] and next(client.blocks())
-        for name in set(COMMANDS) - {"info", "status", "log", "runs"}:
+        for name in set(COMMANDS) - {"info", "setup", "status", "log", "runs"}:
             with pytest.raises(CommandRefused, match="view-only"):
                 client._request(name, **valid.get(name, {}))
         assert local.status()["state"] == "off" and local.log() == []

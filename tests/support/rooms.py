@@ -12,6 +12,7 @@ from opmctl.loop.loop import Loop
 from opmctl.messages.events import Event
 from opmctl.messages.states import RESTING
 from opmctl.rig.load import load_rig
+from opmctl.rig.schema import Tracker
 
 
 def scenario(base="still", **sections):
@@ -114,3 +115,9 @@ def changed(rig, section, **values):
 def in_long_blocks(rig):
     """Three times quicker to simulate, for tests that do not depend on the loop's period."""
     return changed(rig, "daq", block_ms=20.0)
+
+
+def tracked(rig, **settings):
+    """`rig` with a head tracker."""
+    rig = rig if hasattr(rig, "coils") else load_rig(rig)
+    return rig.model_copy(update={"tracker": Tracker(kind="natnet", **settings)})

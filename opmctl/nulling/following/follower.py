@@ -34,13 +34,17 @@ class Follower:
         self.room = (0 if error is None else error) - self.local.made @ flowing
         self.learnt = np.zeros(N_LINEAR)  # what the loop has added to `room`, in all
         self._surplus = flowing - self._coils.currents(self.local, self.room)[0]
+        self._foretold = error is not None and state.helmet.lost
         self._pids: TermPids | None = None
         self.surprise = np.zeros(N_LINEAR)  # the field at the head, less what was expected
         self.limited: Mask = np.zeros(len(flowing), dtype=bool)
 
     def correct(self, error: Array, flowing: Array, gains: Gains, seconds: float) -> None:
         """A term that the coils cannot make, or cannot keep up with, winds nothing up."""
-        self.surprise = error - self.room - self.local.made @ flowing
+        if self._state.helmet.lost:  # only its direction is known; and the model goes first
+            self.surprise = error * (self._age > MOVE_S or not self._foretold)
+        else:
+            self.surprise = error - self.room - self.local.made @ flowing
         self._pids = self._pids or TermPids(gains.kp, gains.ki_per_s, gains.kd_s, self.surprise)
         self.learn(-self._trust * self._pids.step(self.surprise, seconds))
 

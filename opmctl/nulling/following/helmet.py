@@ -148,9 +148,12 @@ class HelmetField:
         if not self._liveness.observe(block, self.limits):
             return
         faulty = self._liveness.flat | self._liveness.silent
-        if self.terms is not None and not self.lost:
-            misfits = np.abs(self._signal - self.patterns @ self.terms)
-            usual = 1.5 * np.median(misfits[self.trusted])
+        if not self.lost:
+            # With too few left to steer by, those on probation are judged among themselves.
+            judged = self._running if self.terms is None else self.trusted
+            terms = self.solver(judged) @ self._signal if self.terms is None else self.terms
+            misfits = np.abs(self._signal - self.patterns @ terms)
+            usual = 1.5 * np.median(misfits[judged]) if judged.any() else 0.0
             faulty |= misfits > (0 if usual > _INCOHERENT else max(_OUTLIER, 5 * usual))
         self._dropped_until[faulty & self._running] = self._time + _PROBATION_S
 

@@ -29,6 +29,7 @@ class TrustedPose:
         self.rotation: Array = HELMET_TO_ROOM
         self.fresh = False
         self.breaks = 0  # after each, the pose may be of another body, or in other axes
+        self.jumps = 0  # the breaks that were no mere gap
         self._doubted: list[Pose] = []  # the first since a jump, and the newest
 
     def observe(self, poses: Sequence[Pose], now: int) -> list[Pose]:
@@ -50,7 +51,7 @@ class TrustedPose:
             doubted[1:] = [pose]
             if pose.sample - doubted[0].sample < _PROBATION_S * self._sfreq:
                 return False
-            self.breaks += 1
+            self.breaks, self.jumps = self.breaks + 1, self.jumps + 1
         elif last and not self._follows(last, pose):
             if not doubted:
                 self._journal.note(Notice("The tracked head jumped. Its pose is not used for now."))

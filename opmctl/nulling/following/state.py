@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from opmctl.aliases import Array
-from opmctl.fields.local import rotated
+from opmctl.fields.local import gradient_of, rotated
 from opmctl.nulling.estimate.dynamics import Dynamics
 from opmctl.nulling.following.coil_fields import CoilFields
 from opmctl.nulling.following.helmet import HelmetField
@@ -15,8 +17,6 @@ class Answered:
     """How the helmet answered steps of the terms, with its pose as the tracker gave it."""
 
     turn: Array  # (3, 3): from a uniform field as it was made to how it seemed, at best a rotation
-    rotation: Array  # the helmet's, meanwhile
-    shift: Array  # m: how far the helmet seemed to be from where the tracker put it
     dynamics: Dynamics
     problem: str | None
 
@@ -28,13 +28,27 @@ class Following:
     coils: CoilFields | None = None
     in_charge: bool = False  # the null is on the helmet, and the references may be anywhere
     answered: Answered | None = None
-    tried_after: int = -1  # so many of the tracker's breaks
+    tried_after: tuple[int, int] = (-1, -1)  # so many of the tracker's breaks, and of its jumps
+    room: tuple[Array, Array] | None = None  # where the head was last nulled, and the field there
 
     @property
     def tried(self) -> bool:
         """The helmet, the tracker and the coils have been seen to agree."""
         good = self.answered is not None and self.answered.problem is None
-        return good and self.tried_after == self.head.breaks
+        return good and self.tried_after[0] == self.head.breaks
+
+    def excuse_gap(self) -> None:
+        """Nothing can be tried out of range, so a pose that has not jumped is believed."""
+        if self.helmet.lost and self.tried_after[1] == self.head.jumps:
+            self.tried_after = self.head.breaks, self.head.jumps
+
+    def expected_error(self, flowing: Array) -> Array | None:
+        """By the model alone, for when the head has moved with the coils held."""
+        if self.room is None or self.coils is None:
+            return None
+        (position, room), local = self.room, self.coils.at(self.head.position)
+        moved = np.pad(gradient_of(room) @ (local.position - position), (0, len(room) - 3))
+        return np.asarray(room + moved + local.made @ flowing)
 
     def error(self) -> Array | None:
         """The eight linear terms at the head, in the room's axes."""

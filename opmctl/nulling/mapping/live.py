@@ -48,7 +48,7 @@ class Round:
         if found["explained"] < LEAST_EXPLAINED:
             raise OpmctlError(
                 f"The map explains {found['explained']:.0%} of the signal, so it is not applied. "
-                'Check the tracker\'s axes with "opmctl doctor --drive-coils".'
+                "Check axes and body_axes under [tracker]."
             )
         return found
 

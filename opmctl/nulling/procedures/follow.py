@@ -45,12 +45,13 @@ class _Spell:
         self._context, self._state = context, context.follow
         assert self._state.answered
         self._dynamics = self._state.answered.dynamics
-        error = None if self._state.helmet.lost else self._state.error()
-        self.follower = Follower(self._state, context.gate, context.flowing(), error)
+        lost, flowing = self._state.helmet.lost, context.flowing()
+        error = self._state.expected_error(flowing) if lost else self._state.error()
+        self.follower = Follower(self._state, context.gate, flowing, error)
         self._scale = WEIGHTS[:N_LINEAR] / (context.rig.nulling.runaway_nT * NANO)
         self._guard = Guard(self._dynamics, np.zeros(N_LINEAR))
         # What was learnt by the last two good spells. Trouble starts small, so the older counts.
-        self._good = deque([self.follower.learnt], maxlen=2)
+        self._good = deque([self.follower.learnt if lost or error is None else -error], maxlen=2)
         self._sum, self._count, self._since = np.zeros(N_LINEAR), 0, context.now()
 
     def currents(self) -> Array | None:
@@ -70,6 +71,7 @@ class _Spell:
         if context.now() > self._since + _SPELL_S:
             if rms_of(self._sum / self._count) < _GOOD:
                 self._good.append(follower.learnt)
+                self._state.room = follower.local.position, follower.room.copy()
             self._sum, self._count, self._since = 0 * self._sum, 0, context.now()
             self._report_limits()
         if rms_of(follower.learnt - self._good[0]) > FURTHEST:
@@ -81,8 +83,9 @@ class _Spell:
     def go_back(self) -> Procedure[None]:
         """To the field that the coils made when all was last well."""
         context, follower = self._context, self.follower
-        change = self._good[0] - follower.learnt
-        yield from context.reach(context.flowing() + follower.local.cancel @ change)
+        assert self._state.coils
+        room = follower.room + self._good[0] - follower.learnt
+        yield from context.reach(self._state.coils.currents(follower.local, room)[0])
         yield from context.wait(0.1)
 
     def _report_limits(self) -> None:
@@ -106,6 +109,7 @@ def follow(context: Context, wanted: Callable[[], bool]) -> Procedure[None]:
         journal.note(Notice('The sensors were zeroed far from the null. Run "opmctl zero".'))
     while wanted():
         yield from _await_head(context, wanted)
+        state.excuse_gap()
         if not state.tried:
             if wanted() and not state.helmet.lost and (problem := (yield from try_helmet(context))):
                 return journal.alarm(AlarmName.UNSTABLE, f"{problem} {_HELD}")
@@ -146,6 +150,7 @@ def while_following(context: Context, procedure: Procedure[Result]) -> Procedure
         except StopIteration as end:
             return cast(Result, end.value)
         if request is None:
+            context.follow.excuse_gap()
             spell = spell or (_Spell(context) if context.follow.head.fresh else None)
             if spell and (currents := spell.currents()) is not None:
                 yield Drive(currents)

@@ -29,7 +29,7 @@ def try_helmet(context: Context, tries: int = 3, closed: bool = False) -> Proced
     """
     yield Enter(State.VERIFYING)
     state = context.follow
-    state.answered, breaks = None, state.head.breaks
+    state.answered, breaks = None, (state.head.breaks, state.head.jumps)
     for attempt in range(tries):  # a disturbance can spoil one
         answered = yield from _once(context, attempt, closed)
         state.answered, state.tried_after = answered or state.answered, breaks
@@ -93,5 +93,5 @@ def _once(context: Context, attempt: int, closed: bool) -> Procedure[Answered | 
             next(fitting)
         except StopIteration as end:
             interval = float(np.quantile(intervals, 0.75))
-            return judge(end.value, stepped, blocks[len(blocks) // 2][1], interval)
+            return judge(end.value, stepped, interval)
         yield from step()

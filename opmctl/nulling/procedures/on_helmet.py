@@ -57,6 +57,7 @@ def zero_held(context: Context) -> Procedure[bool]:
 
 def find_again(context: Context) -> Procedure[None]:
     """Follow for a moment, before the coils are held again."""
+    context.follow.excuse_gap()
     if not context.follow.tried:
         yield from try_helmet(context)
     yield Enter(State.RECOVERING)
