@@ -48,6 +48,7 @@ class Lab:
         self.subject: Subject | None = None
         if scenario.brain.task != "none":
             self.subject = Subject(scenario.brain, *self.mounting.in_helmet(), seed)
+        self.courses: Array = np.zeros((0, 0))  # of each source of field, during the last stride
         self._played: Callable[[int, int], Array] | None = None
         self._chunk = range(0)  # the samples for which these are ready
         self._room_courses = self._trigger_volts = self._body = np.zeros((0, 0))
@@ -80,6 +81,11 @@ class Lab:
         """Add this much of each linear term to the room, from the very next sample."""
         self.room.disturbance, self._chunk = self.room.disturbance + terms, range(0)
 
+    def skip(self, n: int) -> None:
+        """Let time pass with no samples taken."""
+        self.n_samples += n
+        self.set_head(self.head)
+
     def drive(self, volts: Array) -> None:
         """Set the voltage at the input of each coil's amplifier."""
         self.coils.drive(volts)
@@ -97,8 +103,8 @@ class Lab:
         if self.n_samples not in self._chunk:
             self._prepare_chunk()
         at = self.n_samples - self._chunk.start
-        courses = np.concatenate([self._room_courses[:, at : at + n], self.coils.courses(n)])
-        ambient = self._coupling.ambient(self.n_samples, courses)
+        self.courses = np.concatenate([self._room_courses[:, at : at + n], self.coils.courses(n)])
+        ambient = self._coupling.ambient(self.n_samples, self.courses)
         if self.subject:
             ambient[self.mounting.worn] += self._body[..., at : at + n]
         volts = self.sensors.volts(ambient)

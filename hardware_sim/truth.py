@@ -112,6 +112,22 @@ class HeadField:
         self._times, self._currents = [], []
 
 
+class Waveform:
+    """Keeps the true field over a head at the centre, sample by sample, mains and all."""
+
+    def __init__(self, lab: Lab) -> None:
+        points, weights = head_ball()
+        patterns = np.concatenate([lab.room.patterns(points), lab.coils.patterns(points)], axis=-1)
+        self.patterns = (patterns * weights[..., None]).reshape(-1, patterns.shape[-1])
+        self._strides: list[Array] = []
+        lab.watchers.append(lambda: self._strides.append(lab.courses))
+
+    @property
+    def courses(self) -> Array:
+        """(sources, n). `patterns @` a column of it has the rms over the head as its norm."""
+        return np.hstack(self._strides)
+
+
 class SaturationCount:
     """Counts scalp samples that are truly out of range, including those that look healthy."""
 

@@ -33,33 +33,34 @@ def figures(process: Any) -> Any:
     return json.loads(process.communicate()[0])
 
 
-def under_load(seconds: int, bare: bool) -> Any:
-    daemon, subscribers = start("load", seconds, int(bare)), [start("subscribe") for _ in range(2)]
+def under_load(seconds: int, rig: str, block_ms: int) -> None:
+    daemon, subscribers = start("load", seconds, rig, block_ms), [start("subscribe") for _ in "ab"]
     megabytes, cpu = [], []
     while daemon.poll() is None:
         megabytes.append(daemon.memory_info().rss / 2**20)
         cpu.append(daemon.cpu_percent())
         time.sleep(1)
-    missed = [figures(subscriber)["lost_samples"] for subscriber in subscribers]
-    return {**figures(daemon), "missed": missed, "MB": megabytes[:-2], "cpu": np.median(cpu)}
+    found, missed = figures(daemon), [figures(each)["lost_samples"] for each in subscribers]
+    megabytes, late = megabytes[-seconds:-2], found["loop"]["late_blocks"] * block_ms / seconds / 10
+    print(
+        f"{rig} in {block_ms} ms blocks: nodding, tracking, recording, two subscribers, {seconds} s"
+    )
+    print(
+        f"  lost: {found['lost_samples']}; by the subscribers: {missed}; alarms: {found['alarms']}"
+    )
+    print(f"  late blocks: {late:.2f} %; worst lag: {found['loop']['worst_lag_ms']:.0f} ms")
+    print(f"  processor, with the simulator: {np.median(cpu[-seconds:]):.0f} % of a core")
+    print(f"  MB: {megabytes[3]:.0f} at first, {megabytes[-1]:.0f} at the end")
 
 
 def load(seconds: int) -> None:
-    ours, bare = under_load(seconds, False), under_load(min(seconds, 60), True)
-    megabytes = ours["MB"]
-    print(f"triaxial384, nodding, tracking, recording, two subscribers, for {seconds} s")
-    print("  lost: {lost_samples}; by the subscribers: {missed}; alarms: {alarms}".format(**ours))
-    print("  late blocks: {loop[late_blocks]}; processor: {cpu:.0f} % of a core".format(**ours))
-    memory = megabytes[:100][-1], megabytes[-1], max(megabytes)  # nulling takes the first 40 s
-    print("  MB: {:.0f} a minute in, {:.0f} at the end, {:.0f} at most".format(*memory))
-    for index, name in enumerate(("median", "99th percentile")):
-        a, b = ours["write_ms"][index], bare["write_ms"][index]
-        print(f"  arrival to write, {name}: {a:.3f} ms; bare loop {b:.3f} ms; ratio {a / b:.1f}")
+    under_load(seconds, "triaxial384", 5)
+    under_load(seconds, "wearable13", 1)
 
 
 def latency(seconds: int) -> None:
-    """In turns, so that a bad minute on the machine falls on all three."""
-    rows: dict[str, list[list[float]]] = {"zeromq": [], "lsl": [], "opmctl": []}
+    """In turns, so that a bad minute on the machine falls on all. "bare" is a loop, then LSL."""
+    rows: dict[str, list[list[float]]] = {"zeromq": [], "lsl": [], "bare": [], "opmctl": []}
     for transport in list(rows) * LATENCY_ROUNDS:
         sender, receiver = start("send", transport, seconds), start("receive", transport, seconds)
         got, sent = figures(receiver), figures(sender)
@@ -109,7 +110,7 @@ def starts() -> None:
 def main() -> None:
     names = ["load", "profile", "latency", "scaling", "starts"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=int, default=600, help="under load")
+    parser.add_argument("--seconds", type=int, default=120, help="under load")
     parser.add_argument("--only", nargs="+", choices=names, default=names)
     args = parser.parse_args()
     print(platform.system(), platform.machine(), f"{os.cpu_count()} cores", sys.version.split()[0])

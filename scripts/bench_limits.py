@@ -1,4 +1,4 @@
-"""Field mapping, tracking and sensor calibration, scored on the true field at the head."""
+"""Tracking and sensor calibration, scored on the true field at the head."""
 
 import argparse
 from collections.abc import Callable, Iterator
@@ -21,10 +21,9 @@ from opmctl.devices.simulated_lab import build_lab, load_scenario
 from opmctl.loop.loop import Loop
 from opmctl.rig.load import load_rig
 from opmctl.rig.schema import Rig
-from opmctl.simulation.scan import Plan, simulate
 
 PEAK = 10 ** (2.5 / 20)
-TONES = np.array([0.01, 0.1, 0.3, 1, 2, 4, 7, 10, 14, 19, 25, 32, 43])
+TONES = np.array([0.01, 0.1, 0.3, 1, 2, 4, 7, 10, 14, 19, 25, 32, 38, 43, 47, 53, 60, 75])
 Figures = dict[str, float]
 
 
@@ -38,20 +37,15 @@ def room(rig: Rig, seed: int, delay_ms: float = 3.0) -> Iterator[tuple[Session, 
         yield session, lab
 
 
-def mapping(scenario: str, seed: int) -> Figures:
-    result = simulate(load_rig("helmet50"), load_scenario(scenario), Plan(seed, "map", 2))
-    after, best = result["after"]["head_rms_nT"], result["best_head_rms_nT"]
-    return {"head rms, nT": after, "best, nT": best, "ratio": after / best}
-
-
-def rejection(block_ms: float, seed: int) -> Figures:
-    """A uniform field of many tones, in a direction drawn from the seed."""
+def rejection(block_ms: float, peak_dB: float, seed: int) -> Figures:
+    """A field of many tones, in a direction from the seed, with a gradient of 15 % a metre."""
     rig = load_rig("wearable13")
     rig = rig.model_copy(update={"daq": rig.daq.model_copy(update={"block_ms": block_ms})})
     with room(rig, seed) as (session, lab):
-        ki, sfreq = tune(session, PEAK).ki, lab.equipment.sfreq
-        direction = np.random.default_rng(seed).normal(size=3)
-        direction /= np.linalg.norm(direction)
+        found, sfreq = tune(session, 10 ** (peak_dB / 20)), lab.equipment.sfreq
+        terms = np.random.default_rng(seed).normal(size=8)
+        terms[:3] /= np.linalg.norm(terms[:3])
+        terms[3:] *= 0.15 / np.linalg.norm(terms[3:])
         # Slow tones are large, to stand far above the room's own drift; fast ones stay small.
         sizes, origin = np.clip(2e-11 / TONES, 1.5e-11, 2e-9), lab.n_samples
 
@@ -60,24 +54,18 @@ def rejection(block_ms: float, seed: int) -> Figures:
                 2 * np.pi * np.outer(TONES, (first - origin + np.arange(n)) / sfreq)
             )
 
-        lab.play(lambda first, n: np.outer([*direction, 0, 0, 0, 0, 0], wave(first, n)))
+        lab.play(lambda first, n: np.outer(terms, wave(first, n)))
         session.run(2)
-        first, currents = lab.n_samples, session.run(200)[session.loop.layout.picks("coil")]
+        field = truth.Waveform(lab)
+        session.run(200)
         assert session.controller.state == "track" and not session.monitor.alarms
-        points, weights = truth.head_ball()
-        # The room's own drift is there too, so it is added to what the coils make.
-        own = lab.room.courses((first + np.arange(currents.shape[1])) / sfreq)[1:-1]
-        late = np.exp(-2j * np.pi * TONES * 0.001)  # from the write to the field
-        given = phasors(wave(first, currents.shape[1])[None], TONES, sfreq)
-        left = lab.coils.patterns(points) @ (phasors(currents, TONES, sfreq) * late)
-        left += direction[:, None] * given + lab.room.patterns(points)[..., 1:-1] @ phasors(
-            own, TONES, sfreq
-        )
-        decibels = -20 * np.log10(
-            np.linalg.norm(left * weights[..., None], axis=(0, 1)) / np.abs(given[0])
-        )
+        left = np.linalg.norm(field.patterns @ phasors(field.courses, TONES, sfreq), axis=0)
+        decibels = -20 * np.log10(left / sizes / np.linalg.norm(field.patterns[:, 1:9] @ terms))
     return {
-        "ki_per_s": ki,
+        "kp": found.kp,
+        "ki_per_s": found.ki,
+        "kd, ms": 1000 * found.kd,
+        "added noise, %": 100 * found.added_noise("track"),
         **{f"dB at {f:g} Hz": dB for f, dB in zip(TONES, decibels, strict=True)},
         "least dB": decibels.min(),
     }
@@ -85,13 +73,16 @@ def rejection(block_ms: float, seed: int) -> Figures:
 
 def stability(seed: int) -> Figures:
     """Tuned at one end of the range of sensor delays, and run at both."""
-    rig, gains, stable = load_rig("wearable13"), [], []
+    rig, tuned, stable = load_rig("wearable13"), [], []
     for delay in (1.0, 10.0):
         with room(rig, seed, delay) as (session, _):
-            gains.append(tune(session, PEAK).ki)
-            session.controller.set_gains({"ki_per_s": gains[0]})
+            tuned.append(tune(session, PEAK))
+            session.controller.set_gains(
+                {"kp": tuned[0].kp, "ki_per_s": tuned[0].ki, "kd_s": tuned[0].kd}
+            )
             session.run(10)
             stable.append(session.controller.state == "track" and not session.monitor.alarms)
+    gains = [found.ki for found in tuned]
     return {"ki_per_s at 1 ms": gains[0], "ki_per_s at 10 ms": gains[1], "stable": all(stable)}
 
 
@@ -122,10 +113,9 @@ def calibration(seed: int) -> Figures:
 
 
 PARTS: dict[str, Callable[[int], Figures]] = {
-    "mapping-still": partial(mapping, "still"),
-    "mapping-offset": partial(mapping, "offset"),
-    "rejection-5ms": partial(rejection, 5.0),
-    "rejection-10ms": partial(rejection, 10.0),
+    "rejection": partial(rejection, 5.0, 2.5),
+    "rejection-3.4dB": partial(rejection, 5.0, 3.4),
+    "rejection-10ms": partial(rejection, 10.0, 2.5),
     "stability": stability,
     "noise-fine": partial(noise, True),
     "noise-coarse": partial(noise, False),

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import zmq
+from threadpoolctl import threadpool_limits
 
 from opmctl import Client
 from opmctl.aliases import Array
@@ -23,8 +24,8 @@ from opmctl.devices.pacing import Pacer
 from opmctl.devices.quspin.driver import QuSpin
 from opmctl.loop.handoff import Handoff
 from opmctl.loop.loop import Loop
-from opmctl.loop.source import Tick
-from opmctl.messages.channels import Block
+from opmctl.loop.timing import LoopTiming
+from opmctl.messages.states import RESTING
 from opmctl.nulling.calibration import Calibration
 from opmctl.nulling.controller import Controller
 from opmctl.nulling.estimate.dynamics import Dynamics
@@ -90,45 +91,26 @@ class CannedDaq:
     def close(self) -> None: ...
 
 
-def load(seconds: float, bare: float) -> Any:
-    """triaxial384, simulated, tracking and recording. With `bare`, under a bare loop."""
-    rig = load_rig("triaxial384")
+def load(seconds: float, name: str = "triaxial384", block_ms: float = 5.0) -> Any:
+    """Simulated, tracking and recording. Late blocks are counted once it tracks."""
+    rig = load_rig(name)
+    rig = rig.model_copy(update={"daq": rig.daq.model_copy(update={"block_ms": block_ms})})
     lab = simulated_lab.build_lab(rig, simulated_lab.load_scenario("nodding"), 0)
-    watch: Any = Stopwatch(simulated.SimulatedDaq(rig, lab, True), int((seconds + 50) / PERIOD))
-    loop = Loop(daq_devices(rig, watch, simulated.SimulatedSensors(rig, lab)))
+    loop = Loop(simulated.simulated_devices(rig, lab, paced=False))
+    loop.start()
     loop.controller.start("track")
-    if bare:
-        _make_bare(loop, watch)
+    with threadpool_limits(1):
+        while loop.controller.state not in RESTING:
+            loop.step()
+    first = lab.n_samples
+    loop.devices.source.daq._pacer, loop.timing = Pacer(), LoopTiming(block_ms / 1000)  # type: ignore[attr-defined]
     with tempfile.TemporaryDirectory() as folder:
-        daemon = Daemon(loop, Options(PORT, Path(folder), Label(), seconds + 40))
+        options = Options(PORT, Path(folder), Label(), lab.time + seconds, wait_for_client=60)
+        daemon = Daemon(loop, options)
+        daemon._monitor.samples = first
         run_until_stopped(daemon)
     status = daemon.status().to_json()
-    timed = 1000 * watch.seconds[int(40 / PERIOD) : int((seconds + 40) / PERIOD)]
-    keys = "lost_samples", "alarms", "loop"
-    return {
-        "write_ms": np.percentile(timed, [50, 99]).tolist(),
-        **{key: status[key] for key in keys},
-    }
-
-
-def _make_bare(loop: Loop, daq: Stopwatch) -> None:
-    """Once it tracks: read, multiply, write. The rest of the daemon carries on as before."""
-    full, matrix = loop.step, np.zeros((len(outputs(loop.rig)), 12))
-    last: list[Tick] = []
-    held = np.zeros(len(matrix))
-
-    def step() -> Tick:
-        if not last or last[0].nulling.state != "track":
-            last[:] = [full()]
-            held[:] = daq.last
-            return last[0]
-        first, volts = daq.read()
-        daq.write(held + matrix @ volts[384:396].mean(axis=1))
-        return Tick(
-            Block(first, np.vstack([volts * 1e-12, np.zeros((8, 30))])), [], last[0].nulling
-        )
-
-    loop.step = step  # type: ignore[method-assign]
+    return {key: status[key] for key in ("lost_samples", "alarms", "loop")}
 
 
 def tracking_loop(rig: Rig, daq: Daq) -> Loop:
@@ -173,10 +155,16 @@ def send(transport: str, seconds: float) -> Any:
         )
         outlet.wait_for_consumers(60)
         push = lambda: outlet.push_chunk(np.ascontiguousarray(data.T))  # noqa: E731
-    pacer, began = Pacer(), time.process_time()
+    rig, began = load_rig("triaxial384"), time.process_time()
+    daq = CannedDaq(rig, True)
+    matrix, scale = np.zeros((len(outputs(rig)), 12)), np.ones((len(daq.input_ranges), 1))
     for _ in range(round(seconds / PERIOD)):
-        pacer.wait(PERIOD)
-        data[STAMPED_ROW] = time.perf_counter()
+        volts = daq.read()[1]
+        if transport == "bare":  # the least that any nulling loop does before it sends
+            daq.write(matrix @ volts[384:396].mean(axis=1))
+            data[: len(volts)] = volts * scale
+        else:
+            data[STAMPED_ROW] = volts[STAMPED_ROW]
         push()
     cpu = (time.process_time() - began) / seconds
     time.sleep(0.5)
@@ -188,10 +176,9 @@ def milestones(seconds: float) -> Any:
     stages = {
         "arrived": (CannedDaq, "read"),
         "coils written": (CannedDaq, "write"),
-        "guard and flatness checked": (Controller, "finish_step"),
-        "block converted and handed over": (Handoff, "put"),
-        "taken by the daemon's thread": (Handoff, "take"),
         "given to ZeroMQ": (Sockets, "publish_block"),
+        "guard and flatness checked": (Controller, "finish_step"),
+        "handed to the daemon's thread": (Handoff, "put"),
     }
     ends: dict[str, list[float]] = {name: [] for name in stages}
 
@@ -251,4 +238,6 @@ def subscribe() -> Any:
 if __name__ == "__main__":
     logging.getLogger("opmctl").setLevel(logging.ERROR)
     role, *words = sys.argv[1:]
-    print(json.dumps(globals()[role](*(word if word.isalpha() else float(word) for word in words))))
+    print(
+        json.dumps(globals()[role](*(word if word[0].isalpha() else float(word) for word in words)))
+    )

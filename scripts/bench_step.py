@@ -46,7 +46,22 @@ def medians(paced: bool) -> dict[str, float]:
     return {**parts, "scaling, allocation, the rest": total - sum(parts.values()), "all": total}
 
 
+def write_ms(bare: bool) -> list[float]:
+    """With no simulator to keep the caches warm, and no clocks within the step."""
+    rig = load_rig("triaxial384")
+    watch: Any = Stopwatch(CannedDaq(rig, True), BLOCKS // 2)
+    loop, matrix = tracking_loop(rig, watch), np.zeros((16, 12))
+    loop.start()
+    for _ in watch.seconds:
+        watch.write(matrix @ watch.read()[1][384:396].mean(axis=1)) if bare else loop.step()
+    return list(1000 * np.percentile(watch.seconds[1:], [50, 99]))
+
+
 def main() -> None:
+    for name, bare in (("opmctl", False), ("a bare loop", True)):
+        print(
+            "Arrival to write, {}: {:.3f} ms; 99th percentile {:.3f}".format(name, *write_ms(bare))
+        )
     for name, (owner, method) in PARTS.items():
         setattr(owner, method, timed(name, getattr(owner, method)))
     warm, cold = medians(paced=False), medians(paced=True)

@@ -65,7 +65,7 @@ def status(
         place = ", ".join(f"{mm:.0f}" for mm in now.head.position_mm or ())
         rows["Head"] = f"at {place} mm" if now.head.tracked else "not tracked"
     if now.loop:
-        rows["Loop"] = now.loop.words
+        rows["Loop"] = f"{now.loop.words}; at worst {now.loop.worst_lag_ms:.0f} ms behind"
     if now.prompt:
         rows["YOUR TURN"] = _prompt(now.prompt)
     for heading, text in [*rows.items(), *(("ALARM", text) for text in now.alarms.values())]:

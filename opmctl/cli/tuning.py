@@ -44,7 +44,7 @@ def tune(
     ),
     as_json: options.AsJson = False,
 ) -> None:
-    """Null the room, measure the tracking loop, and pick its gain. This drives the coils."""
+    """Null the room, measure the tracking loop, and pick its gains. This drives the coils."""
     import numpy as np
 
     from opmctl.commissioning import tuning
@@ -62,6 +62,7 @@ def tune(
     result: Json = {
         "ki_per_s": found.ki,
         "kp": found.kp,
+        "kd_s": found.kd,
         "delay_ms": found.delay * 1000,
         "phase_margin_deg": found.phase_margin,
         "peak_dB": {
@@ -76,7 +77,7 @@ def tune(
         "plot": str(plot),
     }
     print_json(result) if as_json else _print_tuning(result)
-    gains = f"kp = {found.kp:g}, ki_per_s = {found.ki:g}"
+    gains = f"kp = {found.kp:g}, ki_per_s = {found.ki:g}, kd_s = {found.kd:g}"
     plot_tuning(found, f"{rig.name}{' (simulated)' if sim else ''}: {gains}", plot)
 
 
@@ -91,10 +92,9 @@ def _print_tuning(result: Json) -> None:
     if result["advice"]:
         print(result["advice"])
     print(f"The plot is {result['plot']}.")
-    print("opmctl finds gains for the usual peak by itself. To pin these, put under [nulling]:\n")
-    if result["kp"]:
-        print(f"track.kp = {result['kp']:g}")
-    print(f"track.ki_per_s = {result['ki_per_s']:g}")
+    print("Tracking picks gentler gains by itself. To use these, put under [nulling]:\n")
+    for key in ("kp", "ki_per_s", "kd_s"):
+        print(f"track.{key} = {result[key]:g}")
 
 
 def calibrate_sensors(

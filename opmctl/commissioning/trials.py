@@ -70,7 +70,7 @@ def _loop_gains(loop: Loop, gains: list[float]) -> Iterator[Finding]:
 
 
 def _delay(trial: Session) -> Finding:
-    """From the same measurement, and by the same rule, as the gains of tracking and of `tune`."""
+    """From the same measurement, and by the same rule, as the gains that tracking picks."""
     try:
         dynamics = trial.dynamics
     except OpmctlError:

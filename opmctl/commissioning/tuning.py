@@ -1,4 +1,4 @@
-"""Measures the tracking loop, and picks its gain for a stated margin."""
+"""Measures the tracking loop, and picks its gains for a stated margin."""
 
 from dataclasses import dataclass
 
@@ -6,13 +6,14 @@ import numpy as np
 from scipy.signal import welch
 
 from opmctl.aliases import Array
+from opmctl.commissioning.best_gains import best_gains
 from opmctl.commissioning.session import Session, phasors
 from opmctl.errors import OpmctlError
 from opmctl.fields.frames import head_points
 from opmctl.fields.terms import term_fields
 from opmctl.messages.states import TRACKING
 from opmctl.messages.status import COSTLY_NOISE_PERCENT, AlarmName
-from opmctl.nulling.control.gains import loop_gain, suited
+from opmctl.nulling.control.gains import left_over, loop_gain, suited
 from opmctl.nulling.control.settings import rounding_noise
 from opmctl.rig.coils import controlled_terms, own_terms
 from opmctl.units import PICO
@@ -28,6 +29,7 @@ _TONE = 20 * PICO
 class Tuning:
     ki: float
     kp: float
+    kd: float
     delay: float  # s, round the whole loop
     tones: Array
     measured: Array  # the share of a disturbance that is left, at each tone
@@ -54,17 +56,22 @@ class Tuning:
 def tune(session: Session, peak: float) -> Tuning:
     """No frequency may be amplified by more than the ratio `peak`. The loop is left tracking."""
     period, controller, dynamics = session.period, session.controller, session.dynamics
-    gains, fastest = suited(dynamics, 20 * np.log10(peak)), 0.5 / dynamics.interval
+    mains_hz, fastest = session.loop.layout.likely_mains_hz, 0.5 / dynamics.interval
+    # P and D would amplify the jitter of samples that come in bursts, which no model here has.
+    steady = dynamics.interval < 1.5 * period
+    gains = (
+        best_gains(dynamics, peak, mains_hz) if steady else suited(dynamics, 20 * np.log10(peak))
+    )
     # Bursts come unevenly, which blurs the highest tones.
-    highest = fastest * (0.88 if dynamics.interval < 1.5 * period else 0.4)
+    highest = fastest * (0.88 if steady else 0.4)
     tones = np.unique(np.rint(np.geomspace(0.25, highest, 20) * _SECONDS / 3)) * 3 / _SECONDS
-    mains = session.loop.layout.likely_mains_hz * np.arange(1, 6)
+    mains = mains_hz * np.arange(1, 6)
     aliases = np.abs(mains - np.rint(mains * period) / period)
     tones = tones[np.abs(tones[:, None] - aliases).min(axis=1) > 1]
     hertz = np.geomspace(0.01, fastest, 600)
     loops = loop_gain(dynamics, gains, hertz)
     coil = int(np.abs(1 + loops).min(axis=1).argmin())  # the nearest to ringing
-    loop, predicted = loops[coil], 1 / (1 + loops[coil])
+    loop, predicted = loops[coil], left_over(dynamics, gains, hertz, mains_hz)[coil]
 
     noise_hertz, held, references = _spectra(session)
     controller.set_gains({**gains.to_json(), "quiet_nT": 0.0})
@@ -84,6 +91,7 @@ def tune(session: Session, peak: float) -> Tuning:
     return Tuning(
         gains.ki_per_s,
         gains.kp,
+        gains.kd_s,
         dynamics.delay,
         tones,
         np.abs(current / injected),

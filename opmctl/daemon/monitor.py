@@ -1,6 +1,5 @@
 """Watches the ticks go by: finds gaps, saturation and triggers, and knows the present status."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -139,7 +138,5 @@ class Monitor:
 
 
 def _by_name(names: list[str], values: Array, digits: int) -> dict[str, float | None]:
-    return {
-        name: round(value, digits) if math.isfinite(value) else None
-        for name, value in zip(names, values.tolist(), strict=True)
-    }
+    named: dict[str, float | None] = dict(zip(names, values.round(digits).tolist(), strict=True))
+    return named | {names[index]: None for index in np.flatnonzero(~np.isfinite(values))}

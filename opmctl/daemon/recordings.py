@@ -23,6 +23,8 @@ from opmctl.recording.disk import seconds_left
 from opmctl.recording.manifest import Label
 from opmctl.textfiles.background_writes import BackgroundWrites
 
+BATCH_S = 0.02  # of live samples, which the daemon takes together
+
 _LEAST_TO_START_S = 30
 _LOW_S = 600
 _STALL_S = 10.0  # of samples waiting for the disk; less where the hand-off holds less
@@ -44,7 +46,8 @@ class Recordings:
         """`announce` sends an event to clients, and to `put`."""
         self._source, self._monitor, self._folder = source, monitor, folder
         self._announce, self._set_alarm = announce, set_alarm
-        self._stall_blocks = _STALL_S * 1000 / (source.rig.daq.block_ms if source.rig else 1)
+        block_s = source.rig.daq.block_ms / 1000 if source.rig else 0.001
+        self._stall_blocks = _STALL_S / max(block_s, BATCH_S)
         self._recorder: Recorder | None = None
         self._unfinished: list[Recorder] = []
         self._with_sidecars_due: list[Recorder] = []

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+import time
 from dataclasses import dataclass
 from functools import partial
 from importlib.metadata import version
@@ -17,14 +18,15 @@ from opmctl.daemon.crash_note import CrashNote
 from opmctl.daemon.logbook import Logbook
 from opmctl.daemon.monitor import Monitor
 from opmctl.daemon.recorder import cut_at
-from opmctl.daemon.recordings import Recordings
+from opmctl.daemon.recordings import BATCH_S, Recordings
 from opmctl.daemon.tasks import Tasks
 from opmctl.errors import CommandRefused, OpmctlError, suggest
 from opmctl.fields.terms import TERMS, is_gradient
 from opmctl.loop.calibration_file import save_calibration
 from opmctl.loop.control_thread import ControlThread
+from opmctl.loop.loop import Loop
 from opmctl.loop.playback import Playback
-from opmctl.loop.source import Source, Tick
+from opmctl.loop.source import Source, Tick, joined
 from opmctl.messages import events
 from opmctl.messages.channels import Block
 from opmctl.messages.commands import LoopCommand, SetBad
@@ -42,6 +44,7 @@ from opmctl.textfiles.background_writes import BackgroundWrites, finish_writes
 log = logging.getLogger(__name__)
 
 _STATUS_INTERVAL_S = 0.1
+_GIVE_WAY_S, _ROOMY_BLOCK_MS = 0.0003, 4
 _COMMAND_TIMEOUT_S = 3.0
 _REQUESTS_AT_ONCE = 32
 _SUBSCRIBER_BACKLOG_BYTES = 32 * 2**20
@@ -86,6 +89,12 @@ class Daemon:
         backlog = min(max(_SUBSCRIBER_BACKLOG_BYTES // block_bytes, 200), 4000)
         self._sockets = Sockets(options.port, backlog, options.listen)
         source.provenance["run"] = self._sockets.run
+        self._status_due = 0.0
+        # With a clock running, blocks go straight from the loop, and all else can wait a little.
+        self._live = isinstance(source, Loop) and not source.can_wait
+        if isinstance(source, Loop) and self._live:
+            source.send_block = self._send_live
+            self._give_way = source.rig.daq.block_ms >= _ROOMY_BLOCK_MS
 
     @property
     def source(self) -> Source:
@@ -193,6 +202,7 @@ class Daemon:
     async def start_recording(self, label: Label, duration_s: float | None = None) -> Json:
         if self._monitor.samples >= self._end > 0:
             raise CommandRefused("The daemon is stopping.")
+        self._drain()
         reply = await self.recordings.start(label, duration_s)
         self._cut_off = None
         return reply
@@ -218,6 +228,8 @@ class Daemon:
             self._drain()
             if finished:
                 return
+            if self._live:
+                self._pace()
             if self._stop_asked:
                 # The ramp down is streamed, but it is no part of the scan.
                 self._end = min(self._end, self._monitor.samples)
@@ -230,11 +242,25 @@ class Daemon:
             self._news.clear()
 
     def _drain(self) -> None:
-        for tick in self._control.ticks.take():
+        ticks = self._control.ticks.take()
+        for tick in joined(ticks) if self._live else ticks:
             self._deliver(tick)
 
+    def _send_live(self, block: Block) -> None:
+        """In the control thread. On two cores, its further work would hold up ZeroMQ's threads."""
+        self._sockets.publish_block(block)
+        if self._give_way and self.listeners:
+            time.sleep(_GIVE_WAY_S)
+
+    def _pace(self) -> None:
+        """Just after a block, when the loop has least need of the interpreter."""
+        batch = 0 if self._sockets.cleaned_wanted else BATCH_S * self._source.layout.sfreq
+        self._control.batch = round(batch)
+        if time.monotonic() > self._status_due - BATCH_S / 2:
+            self._publish_status()
+
     def _deliver(self, tick: Tick) -> None:
-        if tick.block:
+        if tick.block and not self._live:
             self._sockets.publish_block(tick.block)  # first, as clients are waiting for it
         for pose in tick.poses:
             self._sockets.publish(protocol.POSE, pose.to_json())
@@ -295,11 +321,22 @@ class Daemon:
         return joined
 
     async def _send_status(self) -> None:
+        """While samples flow, `_pace` gets there first."""
         while True:
+            if (wait := self._status_due + 2 * BATCH_S * self._live - time.monotonic()) > 0:
+                await asyncio.sleep(wait)
+            else:
+                self._news.set()  # for the last blocks of a clock that has stopped
+                self._publish_status()
+
+    def _publish_status(self) -> None:
+        self._status_due = time.monotonic() + _STATUS_INTERVAL_S
+        try:
             self._greet()
             self._update_file_alarms()
             self._sockets.publish(protocol.STATUS, self.status().to_json())
-            await asyncio.sleep(_STATUS_INTERVAL_S)
+        except Exception as error:  # noqa: BLE001 - a status is not worth the scan
+            self._tasks.report("sending the status", error)
 
     async def _take_requests(self, endpoint: Endpoint) -> None:
         slots = asyncio.Semaphore(_REQUESTS_AT_ONCE)

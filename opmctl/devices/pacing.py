@@ -9,6 +9,10 @@ class Pacer:
     def __init__(self) -> None:
         self._deadline: float | None = None
 
+    def behind(self) -> float:
+        """How long ago the last deadline was."""
+        return 0.0 if self._deadline is None else time.perf_counter() - self._deadline
+
     def wait(self, seconds: float) -> None:
         """Return `seconds` after the last deadline."""
         now = time.perf_counter()

@@ -14,11 +14,16 @@ from opmctl.devices.base import Devices
 from opmctl.devices.daq import daq_devices
 from opmctl.devices.pacing import Pacer
 from opmctl.devices.quspin.analogue import QzfmOutput
+from opmctl.errors import DeviceLost
 from opmctl.fields.rotations import quaternion_of
 from opmctl.messages.poses import Pose
 from opmctl.messages.sensors import SensorAction, SensorReport, SensorState
 from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import inputs, outputs
+
+BUFFER_S = 10.0  # as the NI driver asks for
+# The simulator takes time to make samples, so a backlog that it gave at once would only grow.
+_LONGEST_READ_S = 0.05
 
 
 def simulated_devices(rig: Rig, lab: Lab, paced: bool) -> Devices:
@@ -27,7 +32,10 @@ def simulated_devices(rig: Rig, lab: Lab, paced: bool) -> Devices:
 
 
 class SimulatedDaq:
-    """Hands over one block, or the scenario's burst, whatever the machine's load."""
+    """Unpaced, it hands over one block, or the scenario's burst, whatever the machine's load.
+
+    Paced, samples pile up while the loop is away, and what the buffer cannot hold is lost.
+    """
 
     def __init__(self, rig: Rig, lab: Lab, paced: bool) -> None:
         self.sfreq = lab.equipment.sfreq
@@ -42,8 +50,16 @@ class SimulatedDaq:
         return False  # simulated time starts with the first read
 
     def read(self) -> tuple[int, Array]:
-        first, n = self._lab.n_samples, max(self._block_size, self._lab.inputs.next_burst())
-        volts = quantise(self._lab.sample(n), self._full_scale)
+        lab, behind = self._lab, self._pacer.behind() if self._pacer else 0.0
+        if self._pacer and behind > BUFFER_S:
+            lab.skip(lost := round(behind * self.sfreq))
+            self._pacer.wait(lost / self.sfreq)
+            raise DeviceLost(f"The DAQ's buffer overflowed: the loop was {behind:.0f} s behind.")
+        waiting = (
+            int(min(behind, _LONGEST_READ_S) * self.sfreq / self._block_size) * self._block_size
+        )
+        first, n = lab.n_samples, max(self._block_size, lab.inputs.next_burst(), waiting)
+        volts = quantise(lab.sample(n), self._full_scale)
         if self._pacer:
             self._pacer.wait(n / self.sfreq)
         return first, volts

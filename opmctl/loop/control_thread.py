@@ -13,7 +13,9 @@ from opmctl.messages.commands import LoopCommand
 
 class ControlThread:
     def __init__(self, source: Source, end_sample: float, wake: Callable[[], object]) -> None:
-        """`wake` is called, from this thread, whenever there is something new."""
+        """`wake` is called, from this thread, when there is something to take from `ticks`."""
+        self.batch = 0  # samples that may gather first, while nothing else happens
+        self._woken_at = 0
         self.ticks = Handoff()
         self.finished = False
         self.error: BaseException | None = None
@@ -87,4 +89,6 @@ class ControlThread:
 
     def _hand_over(self, tick: Tick) -> None:
         self.ticks.put(tick)
-        self._wake()
+        if tick.events or not tick.block or tick.block.end >= self._woken_at + self.batch:
+            self._woken_at = tick.block.end if tick.block else self._woken_at
+            self._wake()

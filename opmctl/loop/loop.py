@@ -52,6 +52,8 @@ class Loop:
         self._splitter = Splitter(rig, self._period)
         # Is given a closed recording's files, first sample and length, in the recorder's thread.
         self.after_recording: AfterRecording | None = None
+        # Is given each block as soon as the coils are written. It must never wait.
+        self.send_block: Callable[[Block], None] = lambda block: None
         self.provenance = provenance or {"kind": "hardware", "backend": rig.daq.backend}
         self.timing = LoopTiming(self._period)
         self._journal = Journal()
@@ -88,13 +90,15 @@ class Loop:
         block, poses = None, []
         if samples := self._read():
             first, data = samples
-            flowing = self._written
+            flowing, steered = self._written, False
             try:
-                self._steer(data)
+                steered = self._steer(data)
             except DeviceLost as error:
                 self._note_lost(error)
                 self._resume_at = self._journal.sample + round(_RETRY_S * self.layout.sfreq)
-            block = self._block(first, data, flowing)
+            self.send_block(block := self._block(first, data, flowing))
+            if steered:
+                self.controller.finish_step()
             poses = self._head.update(block.end)
         for action, sensors in self.controller.sensors.take_requests():
             self.devices.sensors.send(action, sensors)
@@ -153,6 +157,8 @@ class Loop:
                 if block is None:
                     self._sleep(self._period)
                 self._write(self.controller.ramp_step())
+                if block:
+                    self.send_block(block)
                 yield self._tick(block)
         except DeviceError as error:
             raise DeviceError(
@@ -199,20 +205,20 @@ class Loop:
 
     def _take(self) -> tuple[int, Array]:
         first, data = self._source.read()
-        self.timing.arrived()
+        self.timing.arrived(first / self.layout.sfreq)
         if self._source.limits is not self._limits:
             self._journal.sample = first
             self._follow_gains()
         self._journal.sample = first + data.shape[1]
         return first, data
 
-    def _steer(self, data: Array) -> None:
+    def _steer(self, data: Array) -> bool:
         if self._resume_at is not None:
             if self._journal.sample < self._resume_at:
-                return
+                return False
             self._resume()
         self._write(self.controller.step(data[: len(self._limits)], self.devices.sensors.poll()))
-        self.controller.finish_step()
+        return True
 
     def _write(self, currents: Array) -> None:
         if self._outputs:

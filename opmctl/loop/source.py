@@ -1,8 +1,10 @@
 """What the daemon serves: the live loop, or a recording played back."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
+
+import numpy as np
 
 from opmctl.aliases import Json
 from opmctl.loop.timing import LoopTiming
@@ -28,6 +30,33 @@ class Tick:
     playback: PlaybackStatus | None = None
     head: Head | None = None
     poses: Sequence[Pose] = ()
+
+
+def joined(ticks: Sequence[Tick]) -> Iterator[Tick]:
+    """Runs of ticks in which only samples came, as one. A short block costs nearly as much."""
+    run: list[Tick] = []
+    for tick in ticks:
+        if run and not _continues(run[-1], tick):
+            yield _as_one(run)
+            run = []
+        run.append(tick)
+    if run:
+        yield _as_one(run)
+
+
+def _continues(last: Tick, tick: Tick) -> bool:
+    if last.block is None or tick.block is None or last.events or tick.events:
+        return False
+    same = last.nulling.blinded == tick.nulling.blinded and last.nulling.state == tick.nulling.state
+    return same and tick.block.first_sample == last.block.end
+
+
+def _as_one(run: list[Tick]) -> Tick:
+    blocks = [tick.block for tick in run if tick.block]
+    if len(blocks) < 2:
+        return run[0]
+    block = Block(blocks[0].first_sample, np.concatenate([each.data for each in blocks], axis=1))
+    return replace(run[-1], block=block, poses=[pose for tick in run for pose in tick.poses])
 
 
 class Source(Protocol):

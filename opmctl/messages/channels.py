@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from opmctl.aliases import Array, Json, Vector
-from opmctl.fields.digitisation import Digitisation
+
+if TYPE_CHECKING:  # it loads NumPy, which a command such as `status` does without
+    from opmctl.fields.digitisation import Digitisation
 
 ChannelKind = Literal["meg", "ref", "trigger", "coil", "other"]
 
@@ -47,7 +49,7 @@ class Layout:
     # The rest are of a recording alone.
     started: datetime | None = None
     first_sample: int = 0  # as the FIF that it came from counts
-    digitisations: tuple[Digitisation, ...] = ()
+    digitisations: "tuple[Digitisation, ...]" = ()
     sidecar: Json = field(default_factory=dict)  # what else another lab's meg.json says
     fif_info: bytes | None = field(default=None, compare=False)  # all that such a FIF said
 

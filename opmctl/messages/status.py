@@ -93,6 +93,7 @@ class Timing(Message, frozen=True):
     p99_ms: float
     max_ms: float
     late_blocks: int
+    worst_lag_ms: float = 0.0
 
     @property
     def words(self) -> str:

@@ -171,7 +171,9 @@ class Writer:
         return events_tsv(annotations(self, found), self.layout.sfreq)
 
     def _append(self, data: Array) -> None:
-        stored = (data.T * self._scale).astype(fil.SAMPLE_TYPE, order="C").tobytes()
+        # Turned round once it is half the size.
+        single = np.multiply(data, self._scale[:, None], out=np.empty(data.shape, np.float32))
+        stored = single.T.astype(fil.SAMPLE_TYPE, order="C").reshape(-1).view(np.uint8).data
         _write_all(self._samples, stored)
         self._checksum.update(stored)
         if data.shape[1]:
@@ -197,7 +199,7 @@ class Writer:
             self._sidecars.replace(ending, text)
 
 
-def _write_all(file: io.FileIO, data: bytes) -> None:
+def _write_all(file: io.FileIO, data: memoryview) -> None:
     """Unbuffered: the operating system has it now, even if this process is killed."""
     rest = memoryview(data)
     while rest:

@@ -15,6 +15,7 @@ HOLD_S = 0.5
 class Saturation:
     def __init__(self, layout: Layout) -> None:
         self._rows = np.array(layout.picks("meg", "ref"), dtype=int)
+        self._span = slice(0, self._rows.max(initial=-1) + 1)  # which needs no copy
         channels = [layout.channels[row] for row in self._rows]
         self.names = [channel.name for channel in channels]
         self._limits = np.array([channel.limit or np.inf for channel in channels])
@@ -53,10 +54,10 @@ class Saturation:
 
     def update(self, block: Block, blinded: bool = False) -> list[AnyEvent]:
         """`blinded` flags every scalp channel, however healthy its signal looks."""
-        shares = np.abs(block.data[self._rows]) / self._limits[:, None]
+        data = block.data[self._span]
+        peaks = np.maximum(data.max(axis=1), -data.min(axis=1))[self._rows] / self._limits
         if blinded:
-            shares[self._scalp] = np.maximum(shares[self._scalp], 1.0)
-        peaks = shares.max(axis=1)
+            peaks = np.where(self._scalp, np.maximum(peaks, 1.0), peaks)
         if block.end // self._hold != self._period:
             self._period = block.end // self._hold
             self._peaks[self._period % 2] = 0
@@ -64,7 +65,8 @@ class Saturation:
         if (peaks < 1).all() and not self._flagged.any():
             return []
 
-        out = ~(shares < 1)  # NaN is out of range too
+        out = ~(np.abs(block.data[self._rows]) < self._limits[:, None])  # NaN is out of range too
+        out |= (self._scalp & blinded)[:, None]
         any_out = out.any(axis=1)
         self._last_out[any_out] = block.end - 1 - out[any_out, ::-1].argmax(axis=1)
         began = any_out & ~self._flagged

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Literal, Self, overload
 
@@ -224,14 +223,17 @@ class Client:
 
     def _receive(self, socket: zmq.Socket[bytes]) -> Iterator[Block | Event | Json | Pose]:
         while True:
-            if not socket.poll(round(self._timeout * 1000)):
-                raise self._silence()
-            topic, *frames = socket.recv_multipart(copy=False)
             try:
-                item = self._unpack(topic.bytes, protocol.decode(frames[0].bytes), frames[1:])
+                topic, frames = socket.recv(), list[zmq.Frame]()
+            except zmq.Again:
+                raise self._silence() from None
+            while frames[-1].more if frames else socket.getsockopt(zmq.RCVMORE):
+                frames.append(socket.recv(copy=False))
+            try:
+                item = self._unpack(topic, protocol.decode(frames[0].bytes), frames[1:])
             except (LookupError, TypeError, ValueError, AttributeError, OverflowError):
                 raise protocol.ProtocolError(f"What {self._where} sends is not opmctl's.") from None
-            if topic.bytes == protocol.END:
+            if topic == protocol.END:
                 return
             if item is not None:
                 yield item
@@ -241,8 +243,8 @@ class Client:
     ) -> Block | Event | Json | Pose | None:
         self._check_run(header.pop("run"))
         if topic == self._topic:
-            block = protocol.unpack_block(header, [frame.buffer for frame in payload])
-            block = replace(block, gap=self._missed_before(block.first_sample))
+            gap = self._missed_before(int(header["first_sample"]))
+            block = protocol.unpack_block(header, [frame.buffer for frame in payload], gap)
             self._next_sample = block.end
             return block
         if topic == protocol.EVENT:
@@ -298,6 +300,7 @@ class Client:
         socket = self._context.socket(kind)
         socket.linger = 0
         socket.reconnect_ivl = 25
+        socket.rcvtimeo = min(round(self._timeout * 1000), 2**31 - 1)
         for topic in topics:  # before connecting, so that they all arrive together
             socket.subscribe(topic)
         try:

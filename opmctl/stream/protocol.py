@@ -3,6 +3,8 @@
 import json
 from collections.abc import Sequence
 
+import msgspec
+
 from opmctl.aliases import Json
 from opmctl.errors import InputError, OpmctlError
 from opmctl.messages.channels import Block
@@ -39,9 +41,21 @@ def encode(fields: Json) -> bytes:
     return json.dumps({"protocol": VERSION, **fields}, allow_nan=False).encode()
 
 
+def encode_quickly(fields: Json) -> bytes:
+    """For what the daemon sends many times a second. A NaN becomes null."""
+    try:
+        encoded = msgspec.json.encode({"protocol": VERSION, **fields})
+    except (UnicodeError, TypeError):  # half of a surrogate pair; or one of NumPy's numbers
+        return encode(fields)
+    return encoded if encoded.isascii() else encode(fields)
+
+
 def decode(frame: bytes) -> Json:
     try:
-        fields = json.loads(frame)
+        try:
+            fields = msgspec.json.decode(frame)
+        except ValueError:  # the standard library takes more, such as half of a surrogate pair
+            fields = json.loads(frame)
     except (ValueError, RecursionError):
         fields = None
     if not isinstance(fields, dict):
@@ -59,12 +73,12 @@ def pack_block(block: Block) -> tuple[Json, memoryview]:
     return header, block.data.astype(_SAMPLE_TYPE, order="C", copy=False).data
 
 
-def unpack_block(header: Json, frames: Sequence[bytes | memoryview]) -> Block:
+def unpack_block(header: Json, frames: Sequence[bytes | memoryview], gap: int = 0) -> Block:
     import numpy as np  # only here, so that sending a command does not wait for it to load
 
     try:
         shape = header["n_channels"], header["n_samples"]
         data = np.frombuffer(frames[0], _SAMPLE_TYPE).reshape(shape).astype(float)
-        return Block(int(header["first_sample"]), data)
+        return Block(int(header["first_sample"]), data, gap)
     except (LookupError, TypeError, ValueError, OverflowError):
         raise ProtocolError("A block's samples do not match its header.") from None

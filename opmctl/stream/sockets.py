@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import ipaddress
+import threading
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from opmctl.stream.keys import ServerKeys, load_server_keys
 
 _LINGER_MS = 1000  # for the last messages to reach subscribers
 _SAMPLES = b"", protocol.BLOCK, protocol.CLEAN
+_AT_ONCE, _MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
 _DOMAIN = "opmctl"
 _REQUEST_BACKLOG = 64  # for each client, either way
 
@@ -48,6 +50,8 @@ class Endpoint:
         # XPUB is PUB that shows who subscribes. It never blocks, so it needs no event loop.
         self.stream = self._context.socket(zmq.XPUB)
         self.stream.xpub_verbose, self.stream.sndhwm = 1, backlog
+        # The control thread sends on it too. Nothing that is done under this lock can wait.
+        self._in_use = threading.Lock()
         self.cleaned_wanted = False
         self.listeners = 0
         # With no authenticator running, ZeroMQ would admit any key, so it comes first, goes last.
@@ -100,12 +104,20 @@ class Endpoint:
     async def reply(self, request: Request, reply: bytes) -> None:
         await self._commands.send_multipart([*request.envelope, reply])
 
+    def send(self, *frames: bytes | memoryview) -> None:
+        with self._in_use:
+            for frame in frames[:-1]:
+                self.stream.send(frame, _MORE)
+            self.stream.send(frames[-1], _AT_ONCE)
+
     def has_new_subscriber(self) -> bool:
         joined = False
         for _ in range(1000):  # a flood of subscriptions must not keep the daemon here
-            if not self.stream.poll(0):
+            try:
+                with self._in_use:
+                    change = self.stream.recv(_AT_ONCE)
+            except zmq.Again:
                 break
-            change = self.stream.recv()
             joined |= change.startswith(b"\x01")
             self.listeners += change[0:1] == b"\x01" and change[1:] in _SAMPLES
             if (
@@ -143,17 +155,17 @@ class Sockets:
     def has_new_subscriber(self) -> bool:
         return sum(endpoint.has_new_subscriber() for endpoint in self.endpoints) > 0
 
-    def publish(self, topic: bytes, fields: Json, *payload: memoryview) -> None:
-        frames: list[bytes | memoryview] = [
-            topic,
-            protocol.encode({"run": self.run, **fields}),
-            *payload,
-        ]
+    def publish(self, topic: bytes, fields: Json) -> None:
+        header = protocol.encode_quickly({"run": self.run, **fields})
         for endpoint in self.endpoints:
-            endpoint.stream.send_multipart(frames)
+            endpoint.send(topic, header)
 
     def publish_block(self, block: Block, topic: bytes = protocol.BLOCK) -> None:
-        self.publish(topic, *protocol.pack_block(block))
+        """For any thread."""
+        fields, samples = protocol.pack_block(block)
+        header = protocol.encode_quickly({"run": self.run, **fields})
+        for endpoint in self.endpoints:
+            endpoint.send(topic, header, samples)
 
     def publish_event(self, event: AnyEvent) -> None:
         self.publish(protocol.EVENT, {"number": self._n_events, "event": event.to_json()})

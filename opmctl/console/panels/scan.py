@@ -40,7 +40,7 @@ class Scan(QWidget):
                 button("track", "Track", lambda: lambda c: c.null("track"), "F6"),
             ],
             [
-                button("follow", "Follow", lambda: lambda c: c.null("follow"), "F8"),
+                button("follow", "Follow", lambda: lambda c: c.null("follow"), "Shift+F6"),
                 button("recover", "Recover", lambda: lambda c: c.null("recover"), "F7"),
             ],
             hint_all=True,

@@ -19,15 +19,19 @@ class Allocation:
 class Allocator:
     def __init__(self, model: CoilModel, limits: Array) -> None:
         self._terms_per_amp, self._limits = model.terms_per_amp, limits
-        self._inverse = lru_cache(64)(lambda free: model.inverse(np.frombuffer(free, dtype=bool)))
+        self._inverse = lru_cache(64)(lambda held: model.inverse(~np.frombuffer(held, dtype=bool)))
+        self._none = np.zeros(len(limits), dtype=bool)
 
     def allocate(self, currents: Array, change: Array) -> Allocation:
         """A coil that reaches its limit stays there, and the others share what is left to do."""
-        free, start = np.ones(len(currents), dtype=bool), currents
+        limited, start, left = self._none, currents, change
         while True:
-            inverse, unserved = self._inverse(free.tobytes())
-            wanted = start + inverse @ (change - self._terms_per_amp @ (start - currents))
-            beyond = free & (np.abs(wanted) > self._limits)
-            if not beyond.any():
-                return Allocation(wanted, ~free, unserved)
-            free, start = free & ~beyond, np.where(beyond, np.copysign(self._limits, wanted), start)
+            inverse, unserved = self._inverse(limited.tobytes())
+            wanted = start + inverse @ left
+            if not (beyond := np.abs(wanted) > self._limits).any() or not (beyond & ~limited).any():
+                return Allocation(wanted, limited, unserved)
+            limited, start = (
+                limited | beyond,
+                np.where(beyond, np.copysign(self._limits, wanted), start),
+            )
+            left = change - self._terms_per_amp @ (start - currents)

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from opmctl.aliases import Array
 from opmctl.messages.status import Gains
 from opmctl.nulling.estimate.dynamics import Dynamics
+from opmctl.nulling.estimate.mains import mains_response
 from opmctl.nulling.estimate.phase import turn
 
 USUAL_PEAK_DB = 2.5
@@ -21,6 +22,19 @@ def loop_gain(dynamics: Dynamics, gains: Gains, hertz: Array) -> NDArray[np.comp
     coils = turn(-s * (dynamics.delays[:, None] + interval)) / (1 + s * dynamics.lags[:, None])
     blocks = np.sinc(hertz * interval) ** 2
     return np.asarray(dynamics.gains[:, None] * coils * blocks * pid)
+
+
+def left_over(
+    dynamics: Dynamics, gains: Gains, hertz: Array, mains_hz: float
+) -> NDArray[np.complex128]:
+    """(coils, hertz): the share of a disturbance that the loop leaves.
+
+    P and D still act near half the loop's rate, so it allows for aliases and the mains filter.
+    """
+    aliases = np.arange(-3, 4)[:, None] / dynamics.interval + hertz
+    loops = loop_gain(dynamics, gains, aliases.ravel()).reshape(-1, *aliases.shape)
+    loops = loops * mains_response(aliases, mains_hz)
+    return np.asarray(1 - loops[:, len(aliases) // 2] / (1 + loops.sum(axis=1)))
 
 
 def peak(dynamics: Dynamics, gains: Gains) -> float:

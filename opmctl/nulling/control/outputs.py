@@ -60,6 +60,8 @@ class Splitter:
         fine = total - self._codes * self._step
         size = np.abs(fine)
         self._handing_over |= size > _START_HAND_OVER * self._range
+        if not self._handing_over.any():
+            return
         whole = np.trunc(size / self._step)
         overflow = np.ceil((size - _MOST * self._range) / self._step)
         moved = np.minimum(np.maximum(self._pace, overflow), whole)

@@ -25,6 +25,8 @@ class Pace:
 
     def step(self, error: Array, made: Array, seconds: float) -> Array | None:
         """The error to act on, or None to keep still. `made` is the coils' part of each term."""
+        if not self._quiet and (self._moving_for or 0) >= MOVE_S:
+            return error
         share = -math.expm1(-seconds / _SLOW_S)
         if self._moving_for is None:
             self._slow_error = self._slow_error + share * (error - self._slow_error)

@@ -174,6 +174,7 @@ class References:
 
     def check_liveness(self) -> None:
         """Of the samples just observed. This can wait until the coils have been written."""
+        self._mains.learn()
         unchecked, self._unchecked, life = self._unchecked, False, self._liveness
         if not (unchecked and life.observe(self.samples[:, -self._newest :], self.limits)):
             return
@@ -206,12 +207,14 @@ class References:
     def _observe_analogue(self, block: Array, baseline: Array) -> None:
         self._unchecked, before = True, self.usable
         peaks = np.abs(block).max(axis=1)
-        finite = np.isfinite(peaks)
-        self.clipped = finite & (peaks >= self.limits)
-        self._clipped_until[self.clipped] = self._time + _PROBATION_S
-        self._drop(~finite, "not a number")
+        self.clipped = peaks >= self.limits
+        if not (peaks < self.limits).all():
+            finite = np.isfinite(peaks)
+            block, self.clipped = np.where(finite[:, None], block, 0.0), self.clipped & finite
+            self._clipped_until[self.clipped] = self._time + _PROBATION_S
+            self._drop(~finite, "not a number")
         self._update_usable()
-        self.signal = self._mains.mean(np.where(finite[:, None], block, 0.0), self._time)
+        self.signal = self._mains.mean(block, self._time)
         self.analogue = self.signal * self.usable
         self.field = baseline * self.usable + self.analogue
         if self.by_hand:

@@ -55,7 +55,7 @@ class HelmetField:
         self._newest = max(round(_NEWEST_S * sfreq), rig.block_size)
         self._marked: Collection[str] = ()
         self._used, self._solve = b"", np.zeros((N_TERMS, n))
-        self._signal = np.zeros(n)
+        self._block, self._signal = self.samples, np.zeros(n)
         self.set_limits(limits)
         self.note(report)
 
@@ -135,7 +135,7 @@ class HelmetField:
         self.lost = int(np.count_nonzero(self.clipped)) > _LOST_SHARE * int(
             np.count_nonzero(self.trusted)
         )
-        self._signal = self._mains.mean(block, time) + self.baseline
+        self._block, self._signal = block, self._mains.mean(block, time) + self.baseline
         used = self.trusted if self.lost else self.trusted & ~self.clipped
         if (key := used.tobytes() + bytes([int(self.lost)])) != self._used:
             self._used, self._sufficient = key, self.resolves(used)
@@ -144,8 +144,8 @@ class HelmetField:
 
     def review(self) -> None:
         """Drop channels that are dead, or at odds with the rest. This can wait for the write."""
-        block = np.nan_to_num(self.samples[:, -self._newest :], posinf=0, neginf=0)
-        if not self._liveness.observe(block, self.limits):
+        self._mains.learn()
+        if not self._liveness.observe(self._block, self.limits):
             return
         faulty = self._liveness.flat | self._liveness.silent
         if not self.lost:

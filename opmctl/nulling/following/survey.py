@@ -19,6 +19,7 @@ _LAGGING = 0.2  # of a coil's field
 _ROOM = np.repeat([50.0, 20.0, 2.0], [3, 5, 7]) * NANO
 _DRIFT, _DRIFT_S = 1 * NANO, 8.0
 _GAINS = 0.6, 1.6  # of a channel's readings
+_CHANGED = 0.5  # of a coil's field
 _ROUNDS = 3
 
 
@@ -98,6 +99,11 @@ def fit_survey(
     made = np.sqrt((((fitted + given - of_room) @ to_basis.T) ** 2).mean())
     misfit = float(np.median(misfits) / max(made, 1e-15))
     if known:
+        # One coil in many changes the misfit little, so each is looked for in what is left.
+        left, each = values - fitted @ to_basis.T, to_basis @ seen.coils * known.gains
+        each -= each.mean(axis=0)
+        changes = np.einsum("wt,wtk->k", left, each) / (each**2).sum(axis=(0, 1))
+        misfit = max(misfit, float(np.abs(changes).max() > _CHANGED))
         return Survey(**{**vars(known), "room": amounts[:N_TERMS], "misfit": misfit})
     strengths, lagging, added = np.split(amounts[first:], [n_coils, 2 * n_coils])
     yield None

@@ -27,7 +27,7 @@ from opmctl.nulling.procedures.zero import calibrate, warm_up
 from opmctl.units import NANO
 
 _MEASURE_S_PER_COIL, _LEAST_S, _CHECK_S = 1.0, 20.0, 6.0
-_MOST_MISFIT, _STILL_FITS = 0.1, 0.12  # one reversed coil in 48 makes about 0.25
+_MOST_MISFIT, _STILL_FITS = 0.1, 0.12
 _DEAD = 0.15
 _NEAR_ENOUGH, _HOPELESS = 0.7 * NANO, 2 * NANO
 _TRIES, _LOOKS = 4, 60
