@@ -8,6 +8,7 @@ from opmctl.aliases import Array
 from opmctl.fields.terms import term_fields
 
 _MU0_OVER_4PI = 1e-7
+_CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).swapaxes(1, 2)  # p @ this is the matrix of p ×
 
 
 class CoilShapes:
@@ -21,10 +22,10 @@ class CoilShapes:
         self._firsts = np.cumsum([0, *map(len, loops)])[:-1]
         self._starts = np.vstack([np.zeros((0, 3)), *loops])
         self._ends = np.vstack([np.zeros((0, 3)), *(np.roll(loop, -1, axis=0) for loop in loops)])
-
-    @property
-    def has_wires(self) -> bool:
-        return bool(self._wired)
+        self._along, self._moments = (
+            (self._starts - self._ends).T,
+            np.cross(self._starts, self._ends).T,
+        )
 
     def fields(self, points: Array) -> Array:
         """(..., 3) -> (..., 3, coils), in T/A, as if the room had no walls."""
@@ -33,12 +34,23 @@ class CoilShapes:
         if self._termed:
             fields[..., self._termed] = term_fields(flat, self._terms)
         if self._wired:
-            fields[..., self._wired] = np.add.reduceat(self._of_sides(flat), self._firsts, axis=2)
+            fields[..., self._wired] = self._of_loops(flat)
         return (fields * self._strengths).reshape(*points.shape, -1)
 
-    def _of_sides(self, points: Array) -> Array:
-        """Biot-Savart for straight wires: (n, 3, sides)."""
-        one, other = (points[:, :, None] - ends.T for ends in (self._starts, self._ends))
-        near, far = (np.sqrt((way * way).sum(axis=1)) for way in (one, other))
-        scale = (near + far) / (near * far * (near * far + (one * other).sum(axis=1)) + 1e-12)
-        return np.cross(one, other, axis=1) * (_MU0_OVER_4PI * scale)[:, None]
+    def _of_loops(self, points: Array) -> Array:
+        """Biot-Savart for straight wires: (n, 3, loops)."""
+        squares = (points * points).sum(axis=1, keepdims=True)
+        near, far = (
+            np.sqrt(np.abs(squares - 2 * points @ ends.T + (ends * ends).sum(axis=1)))
+            for ends in (self._starts, self._ends)
+        )
+        dots = (near * near + far * far - (self._along * self._along).sum(axis=0)) / 2
+        scales = (_MU0_OVER_4PI * (near + far) / (near * far * (near * far + dots) + 1e-12))[
+            :, None
+        ]
+        # (p - start) × (p - end) is p × (start - end) + start × end, so the sides are summed first.
+        along, moments = (
+            np.add.reduceat(scales * each, self._firsts, axis=2)
+            for each in (self._along, self._moments)
+        )
+        return np.asarray(np.tensordot(points, _CROSS, 1) @ along + moments)

@@ -7,7 +7,7 @@ import pytest
 from hardware_sim import truth
 from hardware_sim.coils.biot_savart import segments_of, wire_field
 from opmctl.commissioning.sensor_calibration import calibrate_sensors
-from opmctl.commissioning.session import nulled
+from opmctl.commissioning.session import nulled, phasors
 from opmctl.commissioning.trials import run_trials
 from opmctl.commissioning.tuning import tune
 from opmctl.fields.terms import TERMS, term_fields
@@ -40,6 +40,24 @@ def test_the_tuned_loop_does_as_predicted(delay):
     assert 0.6 < ratio < 1.1
 
 
+def test_three_gains_reject_20_dB_of_the_true_field_and_amplify_nothing_by_3_and_a_half():
+    run, hertz = room(), np.array([1.0, 8, 13, 19, 27, 35, 44, 56, 71])
+    with nulled(run.loop, None) as session:
+        assert tune(session, 10 ** (3 / 20)).kd > 0
+        terms = np.array([0.6, -0.8, 0, 0.1, 0, 0.05, -0.1, 0])
+
+        def tones(first, n):
+            return 2e-11 * np.sin(2e-3 * np.pi * np.outer(hertz, first + np.arange(n))).sum(axis=0)
+
+        run.lab.play(lambda first, n: np.outer(terms, tones(first, n)))
+        session.run(1)
+        field = truth.Waveform(run.lab)
+        session.run(6)
+        left = np.linalg.norm(field.patterns @ phasors(field.courses, hertz, 1000), axis=0)
+    decibels = 20 * np.log10(left / 2e-11)
+    assert decibels[0] < -20 and decibels.max() < 3.5
+
+
 def test_the_command_plots_and_fine_outputs_add_under_a_tenth_to_the_noise(tmp_path):
     result = opmctl_json(
         "tune", "--rig", "helmet50", "--sim", "still", "--plot", tmp_path / "t.png"
@@ -49,17 +67,20 @@ def test_the_command_plots_and_fine_outputs_add_under_a_tenth_to_the_noise(tmp_p
     assert result["rejection_dB"]["1"] > 10 and (tmp_path / "t.png").stat().st_size > 10_000
 
 
-def test_doctor_tune_and_tracking_agree_on_the_gains_for_a_slow_rig():
+def test_doctor_and_tracking_agree_on_the_gains_for_a_slow_rig_and_tune_does_no_worse():
     slow = scenario("slow-coils", coils={"low_pass_Hz": [1.0, 1.0]})
     with nulled(room(small_rig(), slow).loop, None) as session:
         chosen = session.monitor.status().pid
         found = tune(session, 10 ** (2.5 / 20))
-    assert (found.kp, found.ki) == (chosen.kp, chosen.ki_per_s) and found.kp > 0.5
+    assert found.ki >= chosen.ki_per_s and chosen.kp > 0.5
     assert found.measured.max() < 1.5
     for given, level in (({}, "ok"), ({"ki_per_s": 25.0}, "warn")):
         rig = changed(small_rig(), "nulling", track=TrackGains(**given))
         (delay,) = [f for f in run_trials(room(rig, slow).loop, None) if f.check == "delay"]
-        assert delay.outcome == level and f"{found.ki:g}, with kp = {found.kp:g}" in delay.message
+        assert (
+            delay.outcome == level
+            and f"{chosen.ki_per_s:g}, with kp = {chosen.kp:g}" in delay.message
+        )
 
 
 @pytest.mark.parametrize("rig, leak", [("triaxial384", 2.0), ("helmet50", 2.0), ("helmet50", 0.0)])
