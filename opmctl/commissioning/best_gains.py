@@ -22,7 +22,7 @@ def best_gains(dynamics: Dynamics, most: float, mains_hz: float) -> Gains:
     def left(scaled: Array) -> Array:
         return np.abs(left_over(dynamics, Gains(*scaled * scales), hertz, mains_hz)).max(axis=0)
 
-    found = minimize(
+    found = minimize(  # type: ignore[call-overload]
         lambda scaled: np.log(left(scaled)[0]) - 0.1 * scaled[1],
         np.array([plain.kp, 0.9, 0.0]),
         method="SLSQP",
