@@ -40,7 +40,7 @@ LEFT_OUT = [
     "tests/daemon/test_file_faults.py::test_a_simulation_records",
     "tests/daemon/test_playback.py::test_the_command_line_steers_it",
     "tests/daemon/test_never_lose_a_scan.py::test_inspect_verifies_the_checksum",
-    # All but the first of its fifty attempts.
+    # All but the first of its ten attempts.
     *(
         f"tests/daemon/test_never_lose_a_scan.py::"
         f"test_a_killed_daemon_loses_at_most_half_a_second[{digit}"

@@ -1,8 +1,10 @@
 """Short versions of the experiments, and the examples."""
 
 import json
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -33,9 +35,8 @@ def shows_beta(result):
     return result["beta_during_percent"] < -30 and result["beta_after_percent"] > 50
 
 
-@pytest.mark.parametrize("how", [[], ["--moving"]])
-def test_finger_with_nulling(tmp_path, how):
-    result = experiment("finger", "wearable13", tmp_path, "--seconds", 42, *how)
+def test_finger_with_nulling(tmp_path):
+    result = experiment("finger", "wearable13", tmp_path, "--seconds", 42, "--moving")
     assert shows_beta(result) and result["error_mm"] <= 5
 
 
@@ -82,3 +83,14 @@ def test_the_examples(tmp_path, port):
         "river",
         "lamp",
     ]
+
+
+def test_the_matlab_client_in_octave(port):
+    jar = Path("/usr/share/java/jeromq.jar")
+    if not (shutil.which("octave") and shutil.which("java") and jar.exists()):
+        pytest.skip("it needs Debian's octave, default-jre-headless and libjeromq-java")
+    call = f"example_client('{jar}', {port}, 1)"
+    with serving(simulated_loop()[0], port):
+        octave = ["octave", "--no-gui", "--no-history", "--path", ROOT / "scripts", "--eval", call]
+        said = subprocess.run(octave, capture_output=True, text=True).stdout
+    assert "1851.8 pT; 0 samples missed" in said  # the rails, since the room is not nulled

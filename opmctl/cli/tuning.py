@@ -88,7 +88,7 @@ def _print_tuning(result: Json) -> None:
     print("Peak, dB:", both.format(**result["peak_dB"]))
     print(f"Rejection, dB: {rejection}, predicted.")
     print("Added noise over 13-80 Hz, %:", both.format(**result["added_noise_percent"]))
-    print("That prediction takes rounding to be white, which overstates it for a slow loop.")
+    print("That prediction takes rounding to be white, so it can be a third out either way.")
     if result["advice"]:
         print(result["advice"])
     print(f"The plot is {result['plot']}.")

@@ -20,7 +20,9 @@ def best_gains(dynamics: Dynamics, most: float, mains_hz: float) -> Gains:
     scales = np.array([1.0, plain.ki_per_s, dynamics.interval])
 
     def left(scaled: Array) -> Array:
-        return np.abs(left_over(dynamics, Gains(*scaled * scales), hertz, mains_hz)).max(axis=0)
+        return np.abs(left_over(dynamics, Gains(*scaled * scales), hertz, mains_hz)).max(
+            axis=(0, 1)
+        )
 
     found = minimize(  # type: ignore[call-overload]
         lambda scaled: np.log(left(scaled)[0]) - 0.1 * scaled[1],

@@ -71,7 +71,7 @@ def tune(session: Session, peak: float) -> Tuning:
     hertz = np.geomspace(0.01, fastest, 600)
     loops = loop_gain(dynamics, gains, hertz)
     coil = int(np.abs(1 + loops).min(axis=1).argmin())  # the nearest to ringing
-    loop, predicted = loops[coil], left_over(dynamics, gains, hertz, mains_hz)[coil]
+    loop, predicted = loops[coil], left_over(dynamics, gains, hertz, mains_hz)[0, coil]
 
     noise_hertz, held, references = _spectra(session)
     controller.set_gains({**gains.to_json(), "quiet_nT": 0.0})

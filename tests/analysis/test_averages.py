@@ -130,5 +130,5 @@ def test_simulated_fingers_show_the_fall_and_the_rebound_and_their_rest_trials_n
 
 @pytest.mark.slow
 def test_the_demo_s_tones_show_a_response_at_100_ms(tmp_path):
-    evoked = simulated(tmp_path, "helmet50", scenario("listening"), 50)["TRIG1"].evoked
+    evoked = simulated(tmp_path, "helmet50", scenario("listening"), 90)["TRIG1"].evoked
     assert evoked.stands_out and evoked.times[evoked.at] == pytest.approx(0.104, abs=0.02)

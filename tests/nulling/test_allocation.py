@@ -67,7 +67,7 @@ def test_a_rig_with_two_coils_for_a_term_can_be_tuned(tmp_path):
     rig = load_rig(edited_rig(tmp_path, append=SECOND_BX))
     rig = rig.model_copy(update={"sensors": rig.sensors[12:], "daq": small_rig().daq})
     found = tune(Session(room(rig).null().loop), 10 ** (2.5 / 20))
-    assert 15 < found.ki < 40 and 20 * np.log10(found.measured.max()) == pytest.approx(2.5, abs=0.5)
+    assert 25 < found.ki < 50 and 20 * np.log10(found.measured.max()) == pytest.approx(2.5, abs=0.5)
 
 
 def test_coils_that_leak_into_other_terms_null_as_well_as_pure_ones():

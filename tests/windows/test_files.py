@@ -136,6 +136,6 @@ def test_events_do_not_wait_without_bound_and_their_loss_is_told(tmp_path, monke
     for text in "abcde":
         writer.add_event(Mark(text))
     events.room = None
-    with pytest.raises(InputError, match="lacks 2 events"):
+    with pytest.raises(InputError, match="lacks 2 lines"):
         writer.close()
     assert [mark["text"] for mark in recorded_events(tmp_path, "mark")] == ["a", "b", "c"]

@@ -36,10 +36,12 @@ def fit_head(
     """
     (patterns, seen), (their_patterns, theirs) = scalp, references
     mean, n = seen.mean(axis=0), len(seen)
-    uniform = np.linalg.lstsq(patterns[:, :3], (seen - mean).T, rcond=0.05)[0]
-    if (wander := float(np.sqrt((uniform**2).sum() / n))) > _MOST_WANDER:
-        raise HeadNotFound("The helmet is moving too much.")
+    to_uniform = np.linalg.pinv(patterns[:, :3], rcond=0.05)
+    uniform = to_uniform @ (seen - mean).T
     scatter = ((seen - mean - (patterns[:, :3] @ uniform).T) ** 2).mean(axis=0)
+    wander = float(np.sqrt((uniform**2).sum() / n))
+    if wander > _MOST_WANDER + 2 * np.sqrt((to_uniform**2 @ scatter).sum()):  # or it may be noise
+        raise HeadNotFound("The helmet is moving too much.")
     noise = np.sqrt(np.concatenate([scatter, theirs.var(axis=0)]) * 2 / n)
     # A helmet that moves may feel a uniform field that is not the centre's: three further terms.
     design = np.block(

@@ -27,14 +27,15 @@ def loop_gain(dynamics: Dynamics, gains: Gains, hertz: Array) -> NDArray[np.comp
 def left_over(
     dynamics: Dynamics, gains: Gains, hertz: Array, mains_hz: float
 ) -> NDArray[np.complex128]:
-    """(coils, hertz): the share of a disturbance that the loop leaves.
+    """(2, coils, hertz): what the loop leaves of a signal at its outputs, and of a field.
 
     P and D still act near half the loop's rate, so it allows for aliases and the mains filter.
     """
     aliases = np.arange(-3, 4)[:, None] / dynamics.interval + hertz
     loops = loop_gain(dynamics, gains, aliases.ravel()).reshape(-1, *aliases.shape)
     loops = loops * mains_response(aliases, mains_hz)
-    return np.asarray(1 - loops[:, len(aliases) // 2] / (1 + loops.sum(axis=1)))
+    sampled = 1 / (1 + loops.sum(axis=1))
+    return np.array([sampled, 1 - loops[:, len(aliases) // 2] * sampled])
 
 
 def peak(dynamics: Dynamics, gains: Gains) -> float:
