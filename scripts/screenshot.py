@@ -12,7 +12,7 @@ from opmctl import Client
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("picture", nargs="?", default="docs/console.png", type=Path)
+    parser.add_argument("picture", nargs="?", default="docs/pictures/console.png", type=Path)
     parser.add_argument("--rig", default="helmet50")
     parser.add_argument("--scenario", default="listening")
     parser.add_argument("--port", default=7690, type=int)
