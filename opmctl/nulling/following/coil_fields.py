@@ -35,6 +35,7 @@ class Local:
 class CoilFields:
     def __init__(self, rig: Rig, calibration: Calibration, limits: Array) -> None:
         self._shapes, self._limits = coil_shapes(rig), limits
+        self.has_loops = calibration.loops is not None
         self._volume = np.array(rig.nulling.volume_mm) * MILLI
         self._reach = self._volume * (_BEYOND_VOLUME if calibration.loops else np.inf)
         if calibration.loops:

@@ -17,6 +17,7 @@ from opmctl.nulling.control.pid import TermPids
 from opmctl.nulling.following.state import Following
 
 _SMOOTHING_S = 0.06  # twice over, so that the cameras' noise does not reach the coils
+_GIVING_UP_S = 0.15
 _LOOK_S = 0.02  # the coils' fields are worked out this often, and joined by straight lines
 
 
@@ -33,15 +34,30 @@ class Follower:
         self._trust = self._coils.trust(self._smooth)
         self.room = (0 if error is None else error) - self.local.made @ flowing
         self.learnt = np.zeros(N_LINEAR)  # what the loop has added to `room`, in all
+        # The room's field here, going by when the head was last where the coils are as modelled.
+        remembered = state.room_at(self.local.position) if self.beyond_model else None
+        self.modelled = self.room.copy() if remembered is None else remembered
         self._surplus = flowing - self._coils.currents(self.local, self.room)[0]
         self._foretold = error is not None and state.helmet.lost
         self._pids: TermPids | None = None
         self.surprise = np.zeros(N_LINEAR)  # the field at the head, less what was expected
         self.limited: Mask = np.zeros(len(flowing), dtype=bool)
 
+    @property
+    def beyond_model(self) -> bool:
+        return self._trust < 1 and not self._coils.has_loops
+
+    def fall_back(self, seconds: float) -> None:
+        """To the model, where the coils are so uneven that the helmet would misread their field."""
+        self.surprise = np.zeros(N_LINEAR)
+        self.learn((self.modelled - self.room) * min(seconds / _GIVING_UP_S, 1))
+
     def correct(self, error: Array, flowing: Array, gains: Gains, seconds: float) -> None:
         """A term that the coils cannot make, or cannot keep up with, winds nothing up."""
-        if self._state.helmet.lost:  # only its direction is known; and the model goes first
+        lost = self._state.helmet.lost
+        if not (lost or self.beyond_model):
+            self.modelled = self.room.copy()
+        if lost:  # only its direction is known; and the model goes first
             self.surprise = error * (self._age > MOVE_S or not self._foretold)
         else:
             self.surprise = error - self.room - self.local.made @ flowing
@@ -56,7 +72,9 @@ class Follower:
         self._age, self._since_look = self._age + seconds, self._since_look + seconds
         before = self.local.position
         self.local = self._older.towards(self._newer, min(self._since_look / _LOOK_S, 1))
-        self.room[:3] += gradient_of(self.room) @ (self.local.position - before)
+        change = gradient_of(self.modelled) @ (self.local.position - before)
+        self.room[:3] += change
+        self.modelled[:3] += change
         wanted, self.limited = self._coils.currents(self.local, self.room - added)
         if self._age < MOVE_S:
             wanted = wanted + self._surplus * math.cos(math.pi / 2 * self._age / MOVE_S) ** 2

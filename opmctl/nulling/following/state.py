@@ -37,18 +37,29 @@ class Following:
         good = self.answered is not None and self.answered.problem is None
         return good and self.tried_after[0] == self.head.breaks
 
+    @property
+    def outside(self) -> bool:
+        """Of the working volume of coils that make their terms only within it."""
+        assert self.coils
+        return not self.coils.has_loops and self.coils.trust(self.head.position) < 1
+
     def excuse_gap(self) -> None:
         """Nothing can be tried out of range, so a pose that has not jumped is believed."""
         if self.helmet.lost and self.tried_after[1] == self.head.jumps:
             self.tried_after = self.head.breaks, self.head.jumps
 
+    def room_at(self, position: Array) -> Array | None:
+        if self.room is None:
+            return None
+        then, room = self.room
+        return np.asarray(room + np.pad(gradient_of(room) @ (position - then), (0, len(room) - 3)))
+
     def expected_error(self, flowing: Array) -> Array | None:
         """By the model alone, for when the head has moved with the coils held."""
-        if self.room is None or self.coils is None:
-            return None
-        (position, room), local = self.room, self.coils.at(self.head.position)
-        moved = np.pad(gradient_of(room) @ (local.position - position), (0, len(room) - 3))
-        return np.asarray(room + moved + local.made @ flowing)
+        assert self.coils
+        local = self.coils.at(self.head.position)
+        room = self.room_at(local.position)
+        return None if room is None else room + local.made @ flowing
 
     def error(self) -> Array | None:
         """The eight linear terms at the head, in the room's axes."""

@@ -57,10 +57,15 @@ class _Spell:
     def currents(self) -> Array | None:
         """None if the coils must be held."""
         context, error = self._context, self._state.error()
-        if error is None or not (self._state.head.fresh and self._state.tried):
+        if not (self._state.head.fresh and self._state.tried):
             return None
         seconds = min(context.interval(), self._dynamics.interval)
-        self.follower.correct(error, context.flowing(), context.settings.gains, seconds)
+        if self.follower.beyond_model and (error is None or self._state.helmet.lost):
+            self.follower.fall_back(seconds)
+        elif error is None:
+            return None
+        else:
+            self.follower.correct(error, context.flowing(), context.settings.gains, seconds)
         return self.follower.currents(context.interval())
 
     def check(self) -> Sign | None:
@@ -71,7 +76,7 @@ class _Spell:
         if context.now() > self._since + _SPELL_S:
             if rms_of(self._sum / self._count) < _GOOD:
                 self._good.append(follower.learnt)
-                self._state.room = follower.local.position, follower.room.copy()
+                self._state.room = follower.local.position, follower.modelled.copy()
             self._sum, self._count, self._since = 0 * self._sum, 0, context.now()
             self._report_limits()
         if rms_of(follower.learnt - self._good[0]) > FURTHEST:
@@ -130,8 +135,9 @@ def follow(context: Context, wanted: Callable[[], bool]) -> Procedure[None]:
             yield AfterWrite()
             sign = spell.check()
             yield None
-        if sign or state.helmet.terms is None:
+        if sign or (state.helmet.terms is None and state.head.fresh):
             yield from spell.go_back()
+        yield None
         if sign == Sign.DIVERGING:
             return journal.alarm(AlarmName.UNSTABLE, f"Following did not find the null. {_HELD}")
         if sign and context.now() < troubled_at + _SECOND_CHANCE_S:
@@ -164,7 +170,7 @@ def while_following(context: Context, procedure: Procedure[Result]) -> Procedure
 def _await_head(context: Context, wanted: Callable[[], bool]) -> Procedure[None]:
     """The coils keep still until there is something to steer by."""
     state, journal, since = context.follow, context.journal, context.now()
-    while wanted() and not (state.head.fresh and state.helmet.terms is not None):
+    while wanted() and not (state.head.fresh and (state.helmet.terms is not None or state.outside)):
         yield Drive(context.flowing())
         if context.now() > since + _UNSEEN_S:
             yield Enter(None)
