@@ -121,8 +121,15 @@ def roaming(rig: str, ideal: bool, seed: int) -> Figures:
     return figures | dict(zip(names, (*fixed, 100 * saturation.fraction), strict=True))
 
 
+def noise_of(samples: Array, sfreq: float) -> float:
+    """The mean power over 13-80 Hz counts, so that bursts do."""
+    hertz, power = welch(samples, sfreq, nperseg=1024)
+    band = (hertz >= 13) & (hertz <= 80) & (np.abs(hertz - 50) > 4)
+    return float(np.median(np.sqrt(power[:, band].mean(axis=1)))) / FEMTO
+
+
 def data(rig: str, seed: int) -> Figures:
-    """With the head still: noise over 13-80 Hz, and what is left of a dipole's tones."""
+    """Noise, and what is left of a dipole's tones. The head is still until the last figure."""
     scan = Following(rig, load_scenario("still"), seed)
     layout, lab, figures = scan.loop.layout, scan.lab, {}
     rows = layout.picks("meg")
@@ -152,11 +159,7 @@ def data(rig: str, seed: int) -> Figures:
         scan.run(1)
         samples = scan.run(6)[rows]
         for name, each in (("", samples), (", corrected", correct @ samples)):
-            hertz, power = welch(each, layout.sfreq, nperseg=1024)
-            band = (hertz >= 13) & (hertz <= 80) & (np.abs(hertz - 50) > 4)
-            figures[f"{mode}{name}: noise, fT/√Hz"] = (
-                np.median(np.sqrt(power[:, band].mean(axis=1))) / FEMTO
-            )
+            figures[f"{mode}{name}: noise, fT/√Hz"] = noise_of(each, layout.sfreq)
         lab.sensors.volts = with_dipole  # type: ignore[method-assign]
         scan.run(1)
         felt[mode] = phasors(scan.run(4)[rows], TONES_HZ, layout.sfreq)
@@ -168,6 +171,13 @@ def data(rig: str, seed: int) -> Figures:
         figures |= {
             f"signal at {f:g} Hz{name}, %": 100 * k for f, k in zip(TONES_HZ, kept, strict=True)
         }
+    scan.controller.set_mode("follow")
+    roams = load_scenario("roaming" if rig == "matrix48" else "nodding").head
+    lab.set_head(SwayingHead(roams, seed, np.ceil(lab.time)))
+    scan.run(7)
+    figures["moving, corrected: noise, fT/√Hz"] = noise_of(
+        correct @ scan.run(12)[rows], layout.sfreq
+    )
     return figures
 
 

@@ -54,7 +54,7 @@ _WORDS = {
     State.NULLING: "Nulling the room",
     State.ZEROING: "Zeroing the sensors",
     State.CALIBRATING: "Calibrating the sensors",
-    State.VERIFYING: "Checking the references",
+    State.VERIFYING: "Trying the coils",
     State.SHIFTING: "Applying the field map",
     State.SETTLING: "Starting to track",
     State.RECOVERING: "Finding the field again",

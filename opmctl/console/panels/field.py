@@ -7,7 +7,7 @@ import numpy as np
 import pyqtgraph as pg
 from PySide6.QtCore import QRectF, Qt
 from PySide6.QtGui import QColor, QPainter, QPaintEvent
-from PySide6.QtWidgets import QProgressBar, QVBoxLayout, QWidget
+from PySide6.QtWidgets import QHBoxLayout, QProgressBar, QVBoxLayout, QWidget
 
 from opmctl.console import rules, theme
 from opmctl.console.link import Run
@@ -121,9 +121,11 @@ class Field(QWidget):
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(3)
-        for widget in (self.stage, self.noise, self.at_head, self.table, self.head):
+        for widget in (self.stage, self.noise, self.at_head, self.table):
             layout.addWidget(widget)
-        layout.addWidget(self._plot, 1)
+        layout.addLayout(beside := QHBoxLayout(), 1)
+        beside.addWidget(self.head, 1)
+        beside.addWidget(self._plot, 1)
 
     def set_run(self, run: Run) -> None:
         self._past.clear()
@@ -146,7 +148,9 @@ class Field(QWidget):
         self.at_head.colour = theme.WARN if status.head_note else theme.TEXT
         self.at_head.setText(rules.head_field_words(status))
         self.head.tell(status.head, run.info.volume_mm)
-        least = self.stage.sizeHint().height() + 4 + (self.head.height() + 3) * bool(status.head)
+        least = (
+            self.stage.sizeHint().height() + 4 + (self.head.minimumHeight() + 3) * bool(status.head)
+        )
         self.setMaximumHeight(10_000 if run.info.coils else least)
         now = status.seconds
         if self._past and self._past[-1][0] == now:

@@ -12,15 +12,15 @@ from opmctl.fields.rotations import matrix_of
 from opmctl.messages.status import Head
 
 _HEAD_MM = 100
-_HEIGHT, _CAPTION = 104, 16
+_HEIGHT, _CAPTION = 90, 16
 # The room's axes that run rightwards and upwards in each view.
-_VIEWS = {"from above": (2, 0), "from the right": (0, 1)}
+_VIEWS = {"above": (2, 0), "side": (0, 1)}
 
 
 class HeadView(QWidget):
     def __init__(self) -> None:
         super().__init__()
-        self.setFixedHeight(_HEIGHT)
+        self.setMinimumHeight(_HEIGHT)
         self.setToolTip("The dashed box is the working volume, for the centre of the head.")
         self.hide()
         self._head: Head | None = None
@@ -42,12 +42,12 @@ class HeadView(QWidget):
             return "Head not tracked", theme.BAD
         pairs = zip(self._head.position_mm, self._volume, strict=True)
         if (beyond := max(abs(mm) - half for mm, half in pairs)) > 0:
-            return f"Head {math.ceil(beyond / 10)} cm outside the working volume", theme.WARN
+            return f"Head {math.ceil(beyond / 10)} cm out of the volume", theme.WARN
         return "Head in the working volume", theme.GOOD
 
     def paintEvent(self, _: QPaintEvent) -> None:
         words, colour = self.verdict
-        width, height = self.width() / len(_VIEWS), _HEIGHT - _CAPTION
+        width, height = self.width() / len(_VIEWS), self.height() - _CAPTION
         with QPainter(self) as painter:
             painter.setRenderHint(QPainter.RenderHint.Antialiasing)
             painter.setPen(QColor(colour))
