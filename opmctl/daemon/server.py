@@ -6,7 +6,6 @@ import math
 import time
 from dataclasses import dataclass
 from functools import partial
-from importlib.metadata import version
 from pathlib import Path
 
 import msgspec
@@ -15,26 +14,24 @@ from opmctl.aliases import Json
 from opmctl.daemon.background import in_thread
 from opmctl.daemon.commands import answer
 from opmctl.daemon.crash_note import CrashNote
+from opmctl.daemon.describe import info_of
 from opmctl.daemon.logbook import Logbook
 from opmctl.daemon.monitor import Monitor
 from opmctl.daemon.recorder import cut_at
 from opmctl.daemon.recordings import BATCH_S, Recordings
 from opmctl.daemon.tasks import Tasks
 from opmctl.errors import CommandRefused, OpmctlError, suggest
-from opmctl.fields.terms import TERMS, is_gradient
 from opmctl.loop.calibration_file import save_calibration
 from opmctl.loop.control_thread import ControlThread
 from opmctl.loop.loop import Loop
-from opmctl.loop.playback import Playback
 from opmctl.loop.source import Source, Tick, joined
 from opmctl.messages import events
 from opmctl.messages.channels import Block
 from opmctl.messages.commands import LoopCommand, SetBad
-from opmctl.messages.info import ChannelInfo, CoilInfo, Info
+from opmctl.messages.info import Info
 from opmctl.messages.states import NULLED
 from opmctl.messages.status import AlarmName, Status
 from opmctl.recording.manifest import Label
-from opmctl.rig.schema import Rig
 from opmctl.rig.wiring import cleaning_of
 from opmctl.signal.live_cleaning import LiveCleaning
 from opmctl.stream import protocol
@@ -82,7 +79,6 @@ class Daemon:
         self._stop_asked = False
         self._loop: asyncio.AbstractEventLoop | None = None
         self._tasks = Tasks(partial(self._set_alarm, AlarmName.INTERNAL))
-        self._version = version("opmctl")
         block_bytes = (
             8 * len(source.layout.channels) * (source.rig.block_size if source.rig else 30)
         )
@@ -133,24 +129,7 @@ class Daemon:
             raise error
 
     def info(self) -> Info:
-        layout, rig = self._source.layout, self._source.rig
-        return Info(
-            name=layout.name,
-            sfreq=layout.sfreq,
-            mains_Hz=layout.likely_mains_hz,
-            channels=[ChannelInfo.of(channel) for channel in layout.channels],
-            coils=[_coil_info(coil.name, coil.term or "", rig) for coil in rig.coils]
-            if rig
-            else [],
-            terms=tuple(_coil_info(t, t, rig) for t in TERMS if rig and rig.has_matrix_coils),
-            volume_mm=rig.nulling.volume_mm if rig and rig.tracker else None,
-            cleaning=self._cleaning.describe(self._monitor.bad),
-            source=self._source.provenance,
-            software=self._version,
-            run=self._sockets.run,
-            trigger_codes=layout.trigger_codes,
-            marks=self._source.marks() if isinstance(self._source, Playback) else (),
-        )
+        return info_of(self._source, self._cleaning.describe(self._monitor.bad), self._sockets.run)
 
     def setup(self) -> Json:
         rig = self._source.rig
@@ -383,9 +362,3 @@ class Daemon:
     def _wake(self) -> None:
         if loop := self._loop:
             loop.call_soon_threadsafe(self._news.set)
-
-
-def _coil_info(name: str, term: str, rig: Rig) -> CoilInfo:
-    if is_gradient(term):
-        return CoilInfo(name, term, tolerance_nT_per_m=rig.nulling.tolerance_nT_per_m)
-    return CoilInfo(name, term, tolerance_nT=rig.nulling.tolerance_nT)

@@ -27,15 +27,8 @@ from opmctl.nulling.control.allocation import Allocator
 from opmctl.nulling.control.gate import Gate
 from opmctl.nulling.control.settings import TrackSettings
 from opmctl.nulling.estimate.dynamics import Dynamics
-from opmctl.nulling.estimate.field import Aim, FieldEstimate
-from opmctl.nulling.estimate.reading_log import ReadingLog
-from opmctl.nulling.estimate.references import References
-from opmctl.nulling.estimate.sensors import SensorArray
-from opmctl.nulling.estimate.witnesses import Witnesses
+from opmctl.nulling.estimate.field import Aim
 from opmctl.nulling.following.coil_fields import CoilFields
-from opmctl.nulling.following.helmet import HelmetField
-from opmctl.nulling.following.pose import TrustedPose
-from opmctl.nulling.following.state import Following
 from opmctl.nulling.procedures import base
 from opmctl.nulling.procedures.base import Context, Enter, Procedure
 from opmctl.nulling.procedures.follow import follow
@@ -48,6 +41,7 @@ from opmctl.nulling.procedures.track import track
 from opmctl.nulling.procedures.verify import try_stored
 from opmctl.nulling.procedures.zero import warm_up, zero
 from opmctl.nulling.runner import Runner
+from opmctl.nulling.sensing import Sensing
 from opmctl.nulling.status import ControllerStatus, FieldStatus
 from opmctl.nulling.watch import Watch
 from opmctl.rig.schema import Mode, Place, Rig
@@ -88,34 +82,28 @@ class Controller:
         calibration: Calibration | None = None,
     ) -> None:
         """`limits` is the usable range of each sensor channel, in tesla."""
-        self._rig, self._sfreq, self._journal = rig, sfreq, journal
-        period = rig.block_size / sfreq
-        self.sensors = SensorArray(rig, journal, report)
-        self.references = References(rig, limits, report, sfreq)
-        self._witnesses = Witnesses(rig, limits, report)
-        by_references = rig.model_copy(update={"coils": []}) if rig.has_matrix_coils else rig
-        self._field = FieldEstimate(by_references, self.references, self._witnesses)
-        self.head, self._readings = TrustedPose(sfreq, journal), ReadingLog(rig)
-        self.following: Following | None = None
-        if rig.coils and rig.tracker and (helmet := HelmetField(rig, limits, report, sfreq)).whole:
-            self.following = Following(helmet, self.head, in_charge=rig.has_matrix_coils)
-        self._steered_by_references, self._matrix_coils = (
-            rig.steered_by_references,
-            rig.has_matrix_coils,
+        self._rig, self._journal, period = rig, journal, rig.block_size / sfreq
+        self._sensing = sensing = Sensing(rig, sfreq, limits, journal, report)
+        self.sensors, self.references, self._field = (
+            sensing.sensors,
+            sensing.references,
+            sensing.field,
         )
+        self.head, self.following = sensing.head, sensing.following
+        self._matrix_coils = rig.has_matrix_coils
         self._gate, self._settings = Gate(rig.coils, period), TrackSettings(rig, journal)
         self._context = Context(
             rig,
             sfreq,
-            lambda: self._time,
-            lambda: self._interval,
+            lambda: sensing.time,
+            lambda: sensing.interval,
             lambda: self.currents - self._injected,
             self._settings,
             self._gate,
             self._field,
             self.sensors,
             journal,
-            self._readings,
+            sensing.readings,
             lambda: self.calibration,
             self.following,
         )
@@ -125,7 +113,6 @@ class Controller:
             self._adopt(base.Adopt(calibration))
             journal.note(events.Calibrated(calibration.model_dump(), measured=False))
         self._connected = True
-        self._interval, self._time = period, 0.0
         self._injection, self._injected_at = np.zeros((0, len(rig.coils))), 0.0
         self._injected = self._no_currents = np.zeros(len(rig.coils))
         self._plan = self._switching_off()
@@ -187,24 +174,10 @@ class Controller:
 
     def step(self, tesla: Array, report: SensorReport | None) -> Array:
         """From the samples since the last step, (sensor channels, n), to the currents to write."""
-        self._interval, self.sensors.samples = tesla.shape[1] / self._sfreq, tesla
-        self._time += self._interval
-        if report is not None:
-            self.sensors.observe(report)
-            self.sensors.convergence.observe(report.applied, self._time)
-            self._witnesses.note(report)
-            self._readings.observe(
-                report, self._time, self.head.rotation if self.head.fresh else None
-            )
-        if self._steered_by_references:
-            self._field.observe(tesla, report, self._time)
-        if self.following:
-            if report is not None:
-                self.following.helmet.note(report)
-            self.following.helmet.observe(tesla, self._time)
+        self._sensing.observe(tesla, report)
         self._runner.asked = self._runner.prompt is not None
         self._runner.advance()
-        row = round((self._time - self._injected_at) / self._context.period) - 1
+        row = round((self._sensing.time - self._injected_at) / self._context.period) - 1
         self._injected = (
             self._injection[row] if 0 <= row < len(self._injection) else self._no_currents
         )
@@ -212,20 +185,14 @@ class Controller:
 
     def finish_step(self) -> None:
         """The checks that bear only on later blocks. Call it once the coils have been written."""
-        newest = self.sensors.samples[:, -self._rig.block_size :]
-        self._witnesses.observe(newest, self._interval, self.references.calm)
+        self._sensing.observe_witnesses()
         self._runner.after_write()
         self.sensors.mark_bad(self.state in RESTING, self.state in STEERED)
         self._watch.report(self.state)
-        self.references.check_liveness()
-        if self.following:
-            self.following.helmet.review()
+        self._sensing.check_channels()
 
     def set_limits(self, limits: Array) -> None:
-        self.references.set_limits(limits)
-        self._witnesses.limits = limits
-        if self.following:
-            self.following.helmet.set_limits(limits)
+        self._sensing.set_limits(limits)
 
     def ramp_step(self) -> Array:
         """One step towards zero current. It needs no readings, so it works when all else fails."""
@@ -403,16 +370,12 @@ class Controller:
         self._runner.advance_now(nanotesla)
 
     def mark(self, channels: Sequence[str], bad: bool) -> None:
-        """The operator's own marks. A reference that is marked bad is not steered by."""
-        marked = self.sensors.mark(channels, bad)
-        self.references.bar("marked bad", marked)
-        self._witnesses.leave_out(marked)
-        if self.following:
-            self.following.helmet.leave_out(marked)
+        """The operator's own marks. A channel that is marked bad is not steered by."""
+        self._sensing.mark(channels, bad)
 
     def inject(self, currents: Array) -> None:
         """Add one row of (blocks, coils) to the currents in each of the next blocks, as a test."""
-        self._injection, self._injected_at = currents, self._time
+        self._injection, self._injected_at = currents, self._sensing.time
 
     # Running procedures.
 

@@ -1,17 +1,20 @@
 """`_poses.tsv`: where the helmet was. It is appended to, so its last line may be cut off."""
 
+import contextlib
 import logging
 import math
 from collections.abc import Iterable
 from pathlib import Path
 
+from opmctl.errors import InputError
 from opmctl.messages.poses import Pose
-from opmctl.textfiles.text import read_text
+from opmctl.textfiles.tables import read_table, table_text
 
 log = logging.getLogger(__name__)
 
 ENDING = "poses.tsv"
-HEADING = b"sample\tx_m\ty_m\tz_m\tqx\tqy\tqz\tqw\n"
+_COLUMNS = "sample", "x_m", "y_m", "z_m", "qx", "qy", "qz", "qw"
+HEADING = table_text([_COLUMNS]).encode()
 
 
 def pose_lines(poses: Iterable[Pose], first_sample: int) -> bytes:
@@ -20,22 +23,23 @@ def pose_lines(poses: Iterable[Pose], first_sample: int) -> bytes:
         for pose in poses
         if pose.sample >= first_sample
     )
-    return "".join("\t".join(row) + "\n" for row in rows).encode()
+    return table_text(rows).encode()
 
 
 def read_poses(path: Path) -> list[Pose]:
-    if not (path.exists() and path.stat().st_size):
+    """Damage here must not keep the samples from being read."""
+    try:
+        rows = read_table(path, _COLUMNS) if path.exists() else []
+    except InputError as error:
+        log.warning("%s The poses are left out.", error)
         return []
-    poses, skipped = list[Pose](), 0
-    for line in filter(str.strip, read_text(path).splitlines()[1:]):
-        try:
-            sample, x, y, z, qx, qy, qz, qw = map(float, line.replace(",", ".").split())
-            whole = math.isfinite(x + y + z) and abs(math.hypot(qx, qy, qz, qw) - 1) < 0.01
-            if not whole or not (poses[-1].sample if poses else -1) < sample < 2**53:
-                raise ValueError(line)
-            poses.append(Pose(int(sample), (x, y, z), (qx, qy, qz, qw)))
-        except ValueError:
-            skipped += 1
-    if skipped:
+    poses = list[Pose]()
+    for row in rows:
+        with contextlib.suppress(InputError):
+            sample, x, y, z, qx, qy, qz, qw = map(row.number, _COLUMNS)
+            whole = abs(math.hypot(qx, qy, qz, qw) - 1) < 1e-4
+            if whole and (poses[-1].sample if poses else -1) < sample < 2**53:
+                poses.append(Pose(int(sample), (x, y, z), (qx, qy, qz, qw)))
+    if skipped := len(rows) - len(poses):
         log.warning("%s: %d of its lines are not whole poses, and are left out.", path, skipped)
     return poses

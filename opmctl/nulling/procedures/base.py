@@ -170,6 +170,18 @@ def shown_as(state: State, procedure: Procedure[Result]) -> Procedure[Result]:
             yield request
 
 
+def alongside(procedure: Procedure[Result], steer: Callable[[], Array | None]) -> Procedure[Result]:
+    """Run `procedure`, and in each block that it waits, drive any currents that `steer` gives."""
+    while True:
+        try:
+            request = next(procedure)
+        except StopIteration as end:
+            return cast(Result, end.value)
+        if request is None and (currents := steer()) is not None:
+            yield Drive(currents)
+        yield request
+
+
 def listed(names: Sequence[str]) -> str:
     *others, last = names
     return f"{', '.join(others)} and {last}" if others else last

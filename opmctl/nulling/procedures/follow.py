@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Callable
-from typing import cast
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from opmctl.nulling.procedures.base import (
     NullingFailed,
     Procedure,
     Result,
+    alongside,
 )
 from opmctl.nulling.procedures.helmet_trial import try_helmet
 from opmctl.nulling.procedures.recover import FURTHEST
@@ -149,22 +149,20 @@ def follow(context: Context, wanted: Callable[[], bool]) -> Procedure[None]:
 
 def while_following(context: Context, procedure: Procedure[Result]) -> Procedure[Result]:
     """Keep the null on the head meanwhile, whenever the tracker and the helmet allow."""
-    spell = None
-    while True:
-        try:
-            request = next(procedure)
-        except StopIteration as end:
-            return cast(Result, end.value)
-        if request is None:
-            context.follow.excuse_gap()
-            spell = spell or (_Spell(context) if context.follow.head.fresh else None)
-            if spell and (currents := spell.currents()) is not None:
-                yield Drive(currents)
-                if sign := spell.check():
-                    raise NullingFailed(f"Following was {sign}. Check the coils and the tracker.")
-            else:
-                spell = None
-        yield request
+    spell: _Spell | None = None
+
+    def steer() -> Array | None:
+        nonlocal spell
+        context.follow.excuse_gap()
+        spell = spell or (_Spell(context) if context.follow.head.fresh else None)
+        if spell is None or (currents := spell.currents()) is None:
+            spell = None
+            return None
+        if sign := spell.check():
+            raise NullingFailed(f"Following was {sign}. Check the coils and the tracker.")
+        return currents
+
+    return (yield from alongside(procedure, steer))
 
 
 def _await_head(context: Context, wanted: Callable[[], bool]) -> Procedure[None]:

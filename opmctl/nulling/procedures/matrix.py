@@ -1,7 +1,5 @@
 """Nulling with matrix coils, which no references steer: measure them all at once, then follow."""
 
-from typing import cast
-
 import numpy as np
 
 from opmctl.aliases import Array
@@ -14,11 +12,11 @@ from opmctl.nulling.following.survey import Survey
 from opmctl.nulling.procedures.base import (
     Adopt,
     Context,
-    Drive,
     Enter,
     NullingFailed,
     Procedure,
     Result,
+    alongside,
 )
 from opmctl.nulling.procedures.helmet_trial import try_helmet
 from opmctl.nulling.procedures.on_helmet import zero_in_turns
@@ -122,15 +120,15 @@ def _moving_with_head(
     context: Context, follower: Follower, procedure: Procedure[Result]
 ) -> Procedure[Result]:
     """The loop is open: the currents go by the model alone."""
-    while True:
-        try:
-            request = next(procedure)
-        except StopIteration as end:
-            return cast(Result, end.value)
-        if request is None and context.follow.head.fresh:
-            yield Drive(follower.currents(context.interval()))
-            follower.look_ahead(context.interval())
-        yield request
+
+    def steer() -> Array | None:
+        if not context.follow.head.fresh:
+            return None
+        currents = follower.currents(context.interval())
+        follower.look_ahead(context.interval())
+        return currents
+
+    return (yield from alongside(procedure, steer))
 
 
 def _reversed(found: Survey) -> Survey:

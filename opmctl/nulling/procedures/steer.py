@@ -1,7 +1,5 @@
 """The loop itself: each block, from the references' error to the next currents."""
 
-from typing import cast
-
 import numpy as np
 
 from opmctl.aliases import Array
@@ -13,7 +11,15 @@ from opmctl.nulling.control.good_currents import GoodCurrents
 from opmctl.nulling.control.guard import Guard, Sign, Trouble
 from opmctl.nulling.control.pace import MOVE_S, Pace
 from opmctl.nulling.control.pid import TermPids
-from opmctl.nulling.procedures.base import AfterWrite, Context, Drive, Enter, Procedure, Result
+from opmctl.nulling.procedures.base import (
+    AfterWrite,
+    Context,
+    Drive,
+    Enter,
+    Procedure,
+    Result,
+    alongside,
+)
 from opmctl.units import MILLI, NANO
 
 _SETTLE_S = MOVE_S + 0.2
@@ -126,16 +132,12 @@ class Steering:
 def while_tracking(context: Context, procedure: Procedure[Result]) -> Procedure[Result]:
     """Keep the field at its set-point meanwhile, for as long as nothing seems wrong."""
     steering = Steering(context).steer(quiet=0.0) if context.field.steerable else iter(())
-    while True:
-        try:
-            request = next(procedure)
-        except StopIteration as end:
-            return cast(Result, end.value)
-        if request is None:
-            for own in iter(lambda: next(steering, None), None):
-                if isinstance(own, Drive):
-                    yield own
-        yield request
+
+    def steer() -> Array | None:
+        requests = iter(lambda: next(steering, None), None)
+        return next(reversed([own.currents for own in requests if isinstance(own, Drive)]), None)
+
+    return (yield from alongside(procedure, steer))
 
 
 def trim(context: Context) -> Procedure[None]:
