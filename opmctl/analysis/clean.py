@@ -10,6 +10,8 @@ from opmctl.aliases import Array, Json
 from opmctl.errors import InputError
 from opmctl.fields.poses import Motion
 from opmctl.messages.channels import SENSOR_LAG_S, Block, Layout
+from opmctl.messages.states import State
+from opmctl.recording import spans
 from opmctl.recording.base import Progress, Recording, bad_channels, chunk_size, chunks
 from opmctl.recording.readers.own import OwnRecording
 from opmctl.recording.writer import Writer
@@ -89,6 +91,10 @@ def _steps(recording: Recording, recipe: Recipe) -> Iterator[tuple[Json, Step]]:
         rows = [row for row in layout.picks("ref") if layout.channels[row].name not in bad]
         if not rows:
             raise InputError("The recording has no good reference channel. Drop --references.")
+        if spans.in_states(recording, [State.FOLLOW]):
+            raise InputError(
+                "The coils followed the head, so the references say nothing of it. Use --hfc 2."
+            )
         record = {
             "step": "references",
             "channels": [layout.channels[row].name for row in rows],

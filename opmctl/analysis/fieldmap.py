@@ -60,6 +60,10 @@ def map_recording(recording: Recording, motion: Motion, motion_start: float = 0.
 
 
 def _steady(recording: Recording) -> spans.Span:
+    if spans.in_states(recording, [State.FOLLOW]):
+        raise InputError(
+            "The coils followed the head, which hides the field. Record in hold or track."
+        )
     states = [*STEERED, State.REPLAY]
     span = spans.longest_in_states(recording, states) or spans.longest_in_states(
         recording, [State.OFF, State.MANUAL]

@@ -30,5 +30,6 @@ def inspect(recording: Recording) -> Json:
         "started_utc": layout.started.isoformat() if layout.started else None,
         "mains_Hz": layout.mains_hz,
         "landmarks": [scan.source for scan in layout.digitisations],
+        "n_poses": len(recording.poses()),
         "cleaning": list(layout.cleaning),
     }

@@ -108,6 +108,8 @@ def _examine(
     yield from hardware
     if sim and rig.tracker and is_this_computer(rig.tracker.host or ""):
         yield from check_tracker(rig)
+    elif sim and rig.tracker:
+        yield Finding("tracker", "ok", "The simulator's own cameras stand in for it.")
     if sensor_control_name(rig) == "quspin":
         yield checks.check_rate(rig)
     yield check_disk(completed[-1], data_dir)

@@ -123,7 +123,7 @@ def _print(result: Json) -> None:
     for axis, *pair in zip(
         "xyz", result["gradient_nT_per_m"], result["gradient_sd_nT_per_m"], strict=True
     ):
-        print(f"{f'dB{axis}/d·, nT/m':<16}{row(*pair)}")
+        print(f"{f'grad B{axis}, nT/m':<16}{row(*pair)}")
     print(
         "\nThe fit explains {explained:.1%}. Over the head: {head_rms_nT:.3f} nT rms.".format(
             **result
@@ -131,8 +131,10 @@ def _print(result: Json) -> None:
     )
     if result["correction"]:
         print(
-            "Corrected: {corrected_head_rms_nT:.3f} nT. "
-            "These coils cannot reach {unreachable_rms_nT:.3f} nT.".format(**result)
+            "Applying the map leaves {corrected_head_rms_nT:.3f} nT. "
+            "With no limit on their currents, these coils would leave {unreachable_rms_nT:.3f}.".format(
+                **result
+            )
         )
         changes = ", ".join(
             f"{name} {mA:+.3f}" for name, mA in result["correction"]["change_mA"].items()

@@ -44,6 +44,7 @@ def inspect(
             "Bad": some_of(facts["bad"]),
             "Gaps": f"{len(facts['gaps'])}, of {lost} samples in all" if lost else "none",
             "Marks": some_of([repr(mark["text"]) for mark in facts["marks"]]),
+            "Poses": str(facts["n_poses"] or "none"),
             "Cleaning": some_of([step["step"] for step in facts["cleaning"]]),
             "Checksum": facts["checksum"] or "none",
         }.items():

@@ -21,6 +21,7 @@ from opmctl.cli.options import (
     warn_if_idle,
 )
 from opmctl.cli.output import print_json, printable
+from opmctl.console.rules import head_field_words
 from opmctl.errors import InputError, OpmctlError, some_of
 from opmctl.messages.states import RESTING, State
 from opmctl.messages.status import Prompt, Status, sensor_alarm
@@ -53,8 +54,8 @@ def status(
         "Bad": some_of(now.bad),
         "Recording": now.recording or "no",
     }
-    if now.head_field or now.head_note:
-        rows["At head"] = now.head_field.words if now.head_field else f"not known. {now.head_note}"
+    if words := head_field_words(now):
+        rows["At head"] = words.removeprefix("At the head: ")
     if now.trigger_counts:
         rows["Triggers"] = ", ".join(f"{line} {n}" for line, n in now.trigger_counts.items())
     if now.cut_off:
@@ -62,7 +63,9 @@ def status(
     if now.noise_warning:
         rows["Noise"] = now.noise_warning
     if now.head:
-        place = ", ".join(f"{mm:.0f}" for mm in now.head.position_mm or ())
+        place = ", ".join(
+            f"{axis} {mm:.0f}" for axis, mm in zip("xyz", now.head.position_mm or (), strict=False)
+        )
         rows["Head"] = f"at {place} mm" if now.head.tracked else "not tracked"
     if now.loop:
         rows["Loop"] = f"{now.loop.words}; at worst {now.loop.worst_lag_ms:.0f} ms behind"
@@ -244,8 +247,8 @@ def _follow(client: Client, reply: Json, wait: bool) -> None:
     if now.state == State.FAULT:
         raise OpmctlError(" ".join(now.alarms.values()))
     print(now.state)
-    if now.head_note:
-        print(now.head_note, file=sys.stderr)
+    if wait and (now.head_field or now.head_note):
+        print(head_field_words(now), file=sys.stderr)
     if now.prompt:
         print(f"YOUR TURN: {printable(_prompt(now.prompt))}", file=sys.stderr)
     for message in now.alarms.values():

@@ -67,12 +67,13 @@ def _print_table(result: Json) -> None:
     for heading, key in (
         ("At the centre, nT", "field_nT"),
         ("dBx/dz, nT/m", "dbx_dz_nT_per_m"),
-        ("Rms at the head, nT", "head_rms_nT"),
+        ("Rms around the centre, nT", "head_rms_nT"),
     ):
         print(f"{heading:<26}{result['before'][key]:8.2f}{result['after'][key]:8.2f}")
-    print(f"{'  median during the scan':<34}{result['median_head_rms_nT']:8.2f}")
-    print(f"{'  worst during the scan':<34}{result['worst_head_rms_nT']:8.2f}")
-    print(f"{'  best these coils allow':<34}{result['best_head_rms_nT']:8.2f}\n")
+    print(f"{'  best these coils allow':<34}{result['best_head_rms_nT']:8.2f}")
+    print("Rms at the head, wherever it was in the scan, nT")
+    print(f"{'  median':<34}{result['median_head_rms_nT']:8.2f}")
+    print(f"{'  worst':<34}{result['worst_head_rms_nT']:8.2f}\n")
     if result["head_note"]:
         print(result["head_note"])
     elif found := result["head_field"]:

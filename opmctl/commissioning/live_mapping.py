@@ -63,7 +63,7 @@ def _gather(
             if (item.sample if isinstance(item, Pose) else item.first_sample) >= since:
                 mapping.add(item)
         elif isinstance(item, dict) and (now := Status.from_json(item)).samples >= since:
-            if now.state not in NULLED:
+            if now.state not in NULLED or now.on_helmet:
                 raise OpmctlError(f"Mapping was interrupted: {now.state.words.lower()}.")
             seen_at = now.seconds if now.head and now.head.tracked else seen_at
             if now.seconds > seen_at + _UNSEEN_S:

@@ -1,6 +1,7 @@
 """What the operator may do now, and how things stand, in words. No Qt."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal
 
@@ -115,12 +116,13 @@ def doubts_about_recording(info: Info, status: Status, named: bool) -> list[str]
     """What the operator should be asked about first."""
     if status.state == State.REPLAY:
         return []
-    saturated = set(status.saturated) - set(status.bad)
+    saturated = set(status.saturated) - set(status.bad) - idle_references(info, status)
     doubts = {
         "The room is not nulled.": bool(info.coils) and not status.nulled,
         "The sensors are busy.": not info.coils and status.state not in RESTING,
         "The sensors are not ready.": sensor_verdict(status, set()).headline == _NOT_READY,
         f"Saturated: {some_of(sorted(saturated), 4)}.": bool(saturated),
+        "The head is not tracked.": AlarmName.TRACKER in status.alarms,
         "No participant is named.": not named,
     }
     return [text for text, holds in doubts.items() if holds]
@@ -184,11 +186,16 @@ def field_verdict(info: Info, status: Status) -> Verdict:
     return Verdict("good", "NULLED", state.words)
 
 
-def sensor_verdict(status: Status, suspect: set[str]) -> Verdict:
+def idle_references(info: Info, status: Status) -> set[str]:
+    """While the helmet steers the coils, the references may be noisy or out of range."""
+    return set(info.layout.names("ref")) if status.on_helmet else set()
+
+
+def sensor_verdict(status: Status, suspect: set[str], idle: Collection[str] = ()) -> Verdict:
     """Channels that are marked bad are left out, or one dead sensor would keep it red all day."""
     bad = set(status.bad)
     now, earlier, suspect = (
-        set(names) - bad for names in (status.saturated, status.latched, suspect)
+        set(names) - bad - set(idle) for names in (status.saturated, status.latched, suspect)
     )
     note = f"{len(bad)} marked bad" if bad else ""
     if {SensorState.COLD, SensorState.WARMING} & set(status.sensors.values()):

@@ -129,6 +129,7 @@ class Monitor:
             quiet_nT=nulling.quiet_nT,
             tracking_noise_percent=round(100 * nulling.added_noise),
             head=self._head,
+            on_helmet=nulling.situation.on_helmet,
             nulled_at=field.nulled_at,
             head_field=field.at_head and HeadField(*(round(x / NANO, 4) for x in field.at_head)),
             head_note=field.note,

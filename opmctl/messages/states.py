@@ -132,13 +132,14 @@ _REFERENCES = _Need(
     lambda s: not s.matrix_coils, "The helmet steers these coils. Use follow or hold."
 )
 _ON_REFERENCES = _Need(
-    lambda s: not s.on_helmet, 'The null is on the helmet. Run "opmctl null track" first.'
+    lambda s: not s.on_helmet,
+    'The coils have been following the head. Run "opmctl null track" first.',
 )
 _TRACKER = _Need(lambda s: s.has_tracker, "This rig has no head tracker. Add a [tracker] table.")
 _HELMET = _Need(
     lambda s: s.whole_helmet,
-    "Too few scalp sensors. Following needs placed sensors around the whole head, or some with "
-    "three axes.",
+    "Too few scalp sensors. Following needs them all around the head, or with three axes, and "
+    "the rig file must give their positions.",
 )
 _PROMPT = _Need(lambda s: s.state == State.WAITING, "Nothing is waiting to be confirmed.")
 _RECORDING = _Need(lambda s: s.recording, 'Not recording. Start with "opmctl record start".')

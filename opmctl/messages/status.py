@@ -129,7 +129,7 @@ class HeadField(Message, frozen=True):
 
     @property
     def words(self) -> str:
-        return f"{self.rms_nT:.2f} ± {self.sd_nT:.2f} nT"
+        return f"{self.rms_nT:.2f} ± {max(self.sd_nT, 0.01):.2f} nT"
 
 
 class Status(Message, frozen=True, kw_only=True):
@@ -154,6 +154,7 @@ class Status(Message, frozen=True, kw_only=True):
     quiet_nT: float = 0.0
     tracking_noise_percent: float = 0.0
     head: Head | None = None
+    on_helmet: bool = False
     nulled_at: str | None = None
     head_field: HeadField | None = None
     head_note: str | None = None
@@ -181,7 +182,7 @@ class Status(Message, frozen=True, kw_only=True):
         if self.state == State.FOLLOW:
             percent = f"{self.tracking_noise_percent:.0f} %"
             return f"Following adds about {percent} noise. Field correction takes most of it out."
-        mend = "widen the quiet band" if self.quiet_nT else "set a quiet band"
+        mend = "widen the quiet band" if self.quiet_nT else "set a quiet band (track.quiet_nT)"
         return f"Tracking adds about {self.tracking_noise_percent:.0f} % noise: hold, or {mend}."
 
     def residual(self, term: str) -> float | None:

@@ -45,6 +45,8 @@ def annotations(recording: Timeline, pulses: Sequence[Pulse] = ()) -> list[Annot
         ("coil_move", spans.moves(recording)),
     ):
         found += [Annotation(span.start, span.stop, text) for span in listed]
+    if spans.in_states(recording, [State.FOLLOW]):  # in which the references may be anywhere
+        bad |= set(recording.layout.names("ref"))
     for span in spans.saturation(recording):
         if channels := tuple(name for name in span.channels if name not in bad):
             found.append(Annotation(span.start, span.stop, "BAD_saturation", None, channels))

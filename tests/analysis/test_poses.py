@@ -8,19 +8,24 @@ import pytest
 
 from hardware_sim import truth
 from hardware_sim.head import HELMET_TO_ROOM
-from opmctl import Client, CommandRefused, Pose
+from opmctl import Block, Client, CommandRefused, Event, Pose
 from opmctl.analysis.bids import export_bids
+from opmctl.analysis.clean import Recipe, clean
 from opmctl.analysis.export import export_fif
+from opmctl.analysis.fieldmap import map_recording
 from opmctl.commissioning.live_mapping import map_live
 from opmctl.commissioning.session import nulled
 from opmctl.commissioning.tracker_checks import check_axes, check_tracker
+from opmctl.errors import InputError
 from opmctl.fields.rotations import matrix_of, quaternion_of
 from opmctl.loop.playback import Playback
+from opmctl.recording.annotations import annotations
 from opmctl.recording.opening import open_recording
 from opmctl.simulation.scan import Plan, simulate
 from tests.support.cameras import NODDING, Motive
 from tests.support.daemons import opmctl, opmctl_json, polled_status, serving, simulated_loop
 from tests.support.files import only, validator_issues
+from tests.support.recordings import record, samples
 from tests.support.rooms import in_long_blocks, scenario, tracked
 
 pytestmark = pytest.mark.slow
@@ -147,3 +152,18 @@ def test_doctor_checks_the_axes_and_the_origin_against_the_coils():
         assert "origin_mm" in findings([0, 0.1, 0], np.eye(3))[1]
         (wrong,) = findings(0, np.eye(3)[[1, 2, 0]])
     assert wrong.startswith("fail") and 'body_axes = "y,z,x"' in wrong
+
+
+def test_references_count_for_nothing_in_a_recording_that_followed(tmp_path):
+    events = [
+        Event(0, "state", {"state": "follow"}),
+        Event(5, "saturation_start", {"channels": ["R1-Y", "S01-Z"]}),
+    ]
+    recording = open_recording(record(tmp_path, [Block(0, samples(50))], events))
+    assert [(a.text, a.channels) for a in annotations(recording)] == [
+        ("BAD_saturation", ("S01-Z",))
+    ]
+    with pytest.raises(InputError, match="Use --hfc 2"):
+        clean(recording, Recipe(references=True), tmp_path)
+    with pytest.raises(InputError, match="Record in hold or track"):
+        map_recording(recording, None)

@@ -166,7 +166,11 @@ def test_the_references_may_be_out_of_range_and_tracking_takes_over_again():
     status = monitor.status()
     assert status.nulled and not run.alarms and head_nT(run, 0.5)[0] < 0.2
     assert set(status.saturated) == set(run.loop.layout.names("ref"))
-    assert status.head_field.rms_nT < 0.2 and "null track" in status.refused["map"]
+    assert (
+        status.on_helmet
+        and status.head_field.rms_nT < 0.2
+        and "null track" in status.refused["map"]
+    )
     run.lab.inputs.unplugged = {}
     run.controller.set_mode("track")
     run.run(3)

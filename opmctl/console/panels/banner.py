@@ -71,7 +71,8 @@ class Banner(QWidget):
             "bad", "NO SAMPLES", run.status.alarms.get(AlarmName.DAQ, "Nothing is arriving")
         )
         self.field.tell(rules.field_verdict(run.info, run.status) if flowing else lost)
-        self.sensors.tell(rules.sensor_verdict(run.status, suspect) if flowing else lost)
+        idle = rules.idle_references(run.info, run.status)
+        self.sensors.tell(rules.sensor_verdict(run.status, suspect, idle) if flowing else lost)
         self.recording.tell(_recording(run, flowing))
 
     def disconnected(self, where: str) -> None:

@@ -54,7 +54,9 @@ class Table(QWidget):
         with QPainter(self) as painter:
             painter.setPen(QColor(theme.FAINT))
             painter.drawText(QRectF(0, 0, 144, _ROW), _RIGHT | _MIDDLE, "Residual")
-            painter.drawText(bar.adjusted(0, 0, 30, 0), _MIDDLE, "| tolerance")
+            painter.drawText(
+                bar.adjusted(0, 0, 30, 0), _MIDDLE, "| tolerance" if spare > 150 else ""
+            )
             heading = "Current, of its limit" if spare > 160 else "Current"
             heading = "Highest currents" if self._busiest else heading
             painter.drawText(QRectF(0, 0, self.width(), _ROW), _RIGHT | _MIDDLE, heading)
