@@ -132,9 +132,7 @@ def _print(result: Json) -> None:
     if result["correction"]:
         print(
             "Applying the map leaves {corrected_head_rms_nT:.3f} nT. "
-            "With no limit on their currents, these coils would leave {unreachable_rms_nT:.3f}.".format(
-                **result
-            )
+            "With no limits, these coils would leave {unreachable_rms_nT:.3f}.".format(**result)
         )
         changes = ", ".join(
             f"{name} {mA:+.3f}" for name, mA in result["correction"]["change_mA"].items()
