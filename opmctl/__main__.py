@@ -1,3 +1,3 @@
-from opmctl.cli.main import main
+from opmctl.cli.start import main
 
 main()

@@ -79,11 +79,11 @@ def latency(seconds: int) -> None:
 def scaling() -> None:
     print("Sensor channels at 6 kHz: tracking, recording, one subscriber, no simulator")
     for count in (17, 96, 384, 1152, 3840):
-        daemon, subscriber = start("canned", count - 12, 8, 0), start("subscribe")
-        cpu = figures(daemon)["cpu"]
+        daemon, subscriber = start("canned", count - 12, 6, 1), start("subscribe")
+        cpu, lag = figures(daemon).values()
         subscriber.kill()
         subscriber.communicate()
-        print(f"  {count:5}: {100 * cpu:5.1f} % of a core; {1e6 * cpu / count:5.0f} µs/s a channel")
+        print(f"  {count:5}: {100 * cpu:5.1f} % of a core; at worst {lag:.0f} ms behind")
 
 
 def starts() -> None:

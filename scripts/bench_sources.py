@@ -24,6 +24,7 @@ from opmctl.devices.pacing import Pacer
 from opmctl.devices.quspin.driver import QuSpin
 from opmctl.loop.handoff import Handoff
 from opmctl.loop.loop import Loop
+from opmctl.loop.source import Tick
 from opmctl.loop.timing import LoopTiming
 from opmctl.messages.states import RESTING
 from opmctl.nulling.calibration import Calibration
@@ -122,26 +123,32 @@ def tracking_loop(rig: Rig, daq: Daq) -> Loop:
     return loop
 
 
-def canned(n_scalp: float, seconds: float, paced: float) -> Any:
-    """The daemon alone, tracking. Unpaced, it records too."""
+def canned(n_scalp: float, seconds: float, records: float) -> Any:
+    """The daemon alone, tracking in real time."""
     base = load_rig("triaxial384")
     radial = base.sensors[0].model_copy(update={"axes": {"Z": base.sensors[0].axes["Z"]}})
     scalp = [radial.model_copy(update={"name": f"S{n}"}) for n in range(int(n_scalp))]
     rig = base.model_copy(update={"sensors": scalp + base.sensors[128:]})
-    loop = tracking_loop(rig, CannedDaq(rig, bool(paced)))
-    loop.can_wait = not paced
+    loop = tracking_loop(rig, CannedDaq(rig, True))
     with tempfile.TemporaryDirectory() as folder:
         options = Options(
-            PORT, Path(folder), None if paced else Label(), seconds, wait_for_client=60
+            PORT, Path(folder), Label() if records else None, seconds, wait_for_client=60
         )
-        daemon, began = Daemon(loop, options), time.process_time()
+        daemon, marks, step = Daemon(loop, options), list[float](), loop.step
+
+        def stamped() -> Tick:
+            marks.append(time.process_time())
+            return step()
+
+        loop.step = stamped  # type: ignore[method-assign]
         run_until_stopped(daemon)
-    return {"cpu": (time.process_time() - began) / seconds}
+    cpu = (marks[-1] - marks[0]) / seconds
+    return {"cpu": cpu, "lag_ms": loop.timing.status().worst_lag_ms}
 
 
 def send(transport: str, seconds: float) -> Any:
     if transport == "opmctl":
-        return canned(384, seconds, True)
+        return canned(384, seconds, False)
     data = np.zeros(SHAPE)
     if transport == "zeromq":
         socket = zmq.Context().socket(zmq.XPUB)
@@ -192,7 +199,7 @@ def milestones(seconds: float) -> Any:
 
     for name, (owner, method) in stages.items():
         setattr(owner, method, noting(name, getattr(owner, method)))
-    canned(384, seconds, True)
+    canned(384, seconds, False)
     arrivals = np.array(ends.pop("arrived"))
     return {
         name: 1000 * np.median(times - arrivals[np.searchsorted(arrivals, times) - 1])

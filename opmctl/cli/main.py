@@ -1,7 +1,5 @@
 """The `opmctl` command."""
 
-import gc
-import sys
 from collections.abc import Callable
 from typing import Annotated
 
@@ -20,10 +18,9 @@ from opmctl.cli import (
     replay,
     serve,
     simulate,
+    start,
     tuning,
 )
-from opmctl.cli.output import printable, start_logging
-from opmctl.errors import OpmctlError
 
 _COMMANDS: dict[str, list[Callable[..., None]]] = {
     "Run": [demo.demo, serve.serve, console.console, remote.stop, analyse.lsl],
@@ -78,11 +75,5 @@ def _root(
 
 
 def main() -> None:
-    start_logging()
-    try:
-        app(prog_name="opmctl")
-    except OpmctlError as error:
-        print(f"opmctl: {printable(str(error))}", file=sys.stderr)
-        sys.exit(1)
-    finally:
-        gc.freeze()  # Python's last collection would be a fifth of the time that `status` takes
+    """The commands that earlier releases installed start here."""
+    start.main()

@@ -1,7 +1,6 @@
 """Commands to a daemon that is running."""
 
 import sys
-from collections import Counter
 from typing import Annotated, Literal
 
 import typer
@@ -20,11 +19,12 @@ from opmctl.cli.options import (
     Task,
     warn_if_idle,
 )
-from opmctl.cli.output import print_json, printable
+from opmctl.cli.output import printable
+from opmctl.cli.status import prompt_words, show_status
 from opmctl.console.rules import head_field_words
 from opmctl.errors import InputError, OpmctlError, some_of
 from opmctl.messages.states import RESTING, State
-from opmctl.messages.status import Prompt, Status, sensor_alarm
+from opmctl.messages.status import Status, sensor_alarm
 from opmctl.stream.client import Client
 from opmctl.stream.protocol import DEFAULT_PORT, LOOPBACK
 
@@ -37,42 +37,7 @@ def status(
     as_json: AsJson = False, port: Port = DEFAULT_PORT, host: Host = LOOPBACK, key: Key = None
 ) -> None:
     """Show what the daemon is doing."""
-    with Client(port, host, 2, key=key) as client:
-        reply = client.status()
-    if as_json:
-        return print_json(reply)
-    now = Status.from_json(reply)
-    rows = {
-        "State": f"{now.state}: {now.state.words}",
-        "Nulled": "yes" if now.nulled else "no",
-        "Samples": f"{now.samples} at {now.sfreq:.7g} Hz, {now.lost_samples} lost",
-        "Residual": residuals_line(now),
-        "Coils": ", ".join(f"{name} {mA:.3f} mA" for name, mA in now.coil_mA.items()) or "none",
-        "Saturated": some_of(now.saturated),
-        "Sensors": ", ".join(f"{n} {state}" for state, n in Counter(now.sensors.values()).items())
-        or "none",
-        "Bad": some_of(now.bad),
-        "Recording": now.recording or "no",
-    }
-    if words := head_field_words(now):
-        rows["At head"] = words.removeprefix("At the head: ")
-    if now.trigger_counts:
-        rows["Triggers"] = ", ".join(f"{line} {n}" for line, n in now.trigger_counts.items())
-    if now.cut_off:
-        rows["CUT OFF"] = now.cut_off
-    if now.noise_warning:
-        rows["Noise"] = now.noise_warning
-    if now.head:
-        place = ", ".join(
-            f"{axis} {mm:.0f}" for axis, mm in zip("xyz", now.head.position_mm or (), strict=False)
-        )
-        rows["Head"] = f"at {place} mm" if now.head.tracked else "not tracked"
-    if now.loop:
-        rows["Loop"] = f"{now.loop.words}; at worst {now.loop.worst_lag_ms:.0f} ms behind"
-    if now.prompt:
-        rows["YOUR TURN"] = _prompt(now.prompt)
-    for heading, text in [*rows.items(), *(("ALARM", text) for text in now.alarms.values())]:
-        print(f"{heading:<10} {printable(text)}")
+    show_status(as_json, port, host, key)
 
 
 def null(
@@ -222,16 +187,6 @@ def mark(text: str, port: Port = DEFAULT_PORT) -> None:
         print("Nothing is being recorded, so only connected clients have it.", file=sys.stderr)
 
 
-def residuals_line(now: Status) -> str:
-    parts = [
-        f"{term} {value:+.3f} {unit}"
-        for residuals, unit in ((now.residual_nT, "nT"), (now.residual_nT_per_m, "nT/m"))
-        for term, value in residuals.items()
-        if value is not None
-    ]
-    return ", ".join(parts) or "not known"
-
-
 def _follow(client: Client, reply: Json, wait: bool) -> None:
     now = Status.from_json(reply)
     if wait and now.state not in _RESTING:
@@ -250,14 +205,9 @@ def _follow(client: Client, reply: Json, wait: bool) -> None:
     if wait and (now.head_field or now.head_note):
         print(head_field_words(now), file=sys.stderr)
     if now.prompt:
-        print(f"YOUR TURN: {printable(_prompt(now.prompt))}", file=sys.stderr)
+        print(f"YOUR TURN: {printable(prompt_words(now.prompt))}", file=sys.stderr)
     for message in now.alarms.values():
         print(f"ALARM: {printable(message)}", file=sys.stderr)
-
-
-def _prompt(prompt: Prompt) -> str:
-    readings = "".join(f' "{name}=nT"' for name in prompt.channels)
-    return f"{prompt.text}\n  opmctl confirm{readings}"
 
 
 def _number(text: str) -> float:

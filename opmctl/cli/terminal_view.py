@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from opmctl.cli.output import printable
-from opmctl.cli.remote import residuals_line
+from opmctl.cli.status import residuals_line
 from opmctl.console.rules import head_field_words
 from opmctl.errors import some_of
 from opmctl.messages.info import Info

@@ -17,6 +17,8 @@ from opmctl.nulling.status import ControllerStatus
 from opmctl.recording.fil import FileSet
 from opmctl.rig.schema import Rig
 
+_WORTH_JOINING_BYTES = 200_000  # or the copy costs more than it saves
+
 AfterRecording = Callable[[FileSet, int, int], None]
 
 
@@ -46,6 +48,8 @@ def joined(ticks: Sequence[Tick]) -> Iterator[Tick]:
 
 def _continues(last: Tick, tick: Tick) -> bool:
     if last.block is None or tick.block is None or last.events or tick.events:
+        return False
+    if tick.block.data.nbytes > _WORTH_JOINING_BYTES:
         return False
     same = last.nulling.blinded == tick.nulling.blinded and last.nulling.state == tick.nulling.state
     return same and tick.block.first_sample == last.block.end

@@ -54,8 +54,7 @@ class Saturation:
 
     def update(self, block: Block, blinded: bool = False) -> list[AnyEvent]:
         """`blinded` flags every scalp channel, however healthy its signal looks."""
-        data = block.data[self._span]
-        peaks = np.maximum(data.max(axis=1), -data.min(axis=1))[self._rows] / self._limits
+        peaks = np.abs(block.data[self._span]).max(axis=1)[self._rows] / self._limits
         if blinded:
             peaks = np.where(self._scalp, np.maximum(peaks, 1.0), peaks)
         if block.end // self._hold != self._period:
