@@ -33,7 +33,7 @@ def run_until_stopped(daemon: Daemon) -> None:
             signal.signal(number, lambda *_: daemon.stop())
     # By default a busy thread may keep the interpreter for 5 ms, which is a whole block.
     # Windows cuts a wait to whole milliseconds, so with less the waiting thread would spin.
-    sys.setswitchinterval(0.001 if sys.platform == "win32" else 0.0002)
+    sys.setswitchinterval(0.001 if sys.platform == "win32" else 0.0005)
     # A full collection walks everything that was imported, and takes several blocks.
     gc.collect()
     gc.freeze()
