@@ -42,6 +42,7 @@ log = logging.getLogger(__name__)
 
 _STATUS_INTERVAL_S = 0.1
 _GIVE_WAY_S, _ROOMY_BLOCK_MS = 0.0003, 4
+_SHORTEST_SLEEP_S = 0.02  # on Windows, asyncio does not wait for less than 16 ms
 _COMMAND_TIMEOUT_S = 3.0
 _REQUESTS_AT_ONCE = 32
 _SUBSCRIBER_BACKLOG_BYTES = 32 * 2**20
@@ -235,7 +236,7 @@ class Daemon:
         """Just after a block, when the loop has least need of the interpreter."""
         batch = 0 if self._sockets.cleaned_wanted else BATCH_S * self._source.layout.sfreq
         self._control.batch = round(batch)
-        if time.monotonic() > self._status_due - BATCH_S / 2:
+        if time.perf_counter() > self._status_due - BATCH_S / 2:
             self._publish_status()
 
     def _deliver(self, tick: Tick) -> None:
@@ -302,14 +303,15 @@ class Daemon:
     async def _send_status(self) -> None:
         """While samples flow, `_pace` gets there first."""
         while True:
-            if (wait := self._status_due + 2 * BATCH_S * self._live - time.monotonic()) > 0:
+            wait = self._status_due + 3 * BATCH_S * self._live - time.perf_counter()
+            if wait > _SHORTEST_SLEEP_S:
                 await asyncio.sleep(wait)
             else:
                 self._news.set()  # for the last blocks of a clock that has stopped
                 self._publish_status()
 
     def _publish_status(self) -> None:
-        self._status_due = time.monotonic() + _STATUS_INTERVAL_S
+        self._status_due = time.perf_counter() + _STATUS_INTERVAL_S
         try:
             self._greet()
             self._update_file_alarms()
