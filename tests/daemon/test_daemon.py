@@ -73,8 +73,10 @@ def test_a_late_client_starts_mid_stream(port):
     with serving(simulated_loop()[0], port), Client(port) as early, Client(port) as late:
         status_when(early, lambda status: status["samples"] > 100)
         blocks = list(itertools.islice(late.blocks(), 10))
-        assert blocks[0].first_sample > 100 and blocks[-1].end - blocks[0].first_sample == 50
-        assert blocks[0].data.shape == (len(late.info()["channels"]), 5) == (28, 5)
+        assert blocks[0].first_sample > 100 and len(late.info()["channels"]) == 28
+        assert all(one.end == next_.first_sample for one, next_ in itertools.pairwise(blocks))
+        # A loop that is behind reads several periods at once.
+        assert all(len(block.data) == 28 and block.data.shape[1] % 5 == 0 for block in blocks)
 
 
 def test_a_client_can_be_written_from_the_protocol_page_alone(port):

@@ -67,9 +67,11 @@ def test_a_disk_that_is_filling_warns_then_ends_the_recording_with_room_to_close
 
 def test_a_write_that_fails_half_way_leaves_only_whole_samples(port, tmp_path, monkeypatch):
     write_all = writer._write_all
+    written = []
 
     def filling(file, data):
         if file.name.endswith(".bin") and file.tell() > 30_000:
+            written.append(file.tell())
             write_all(file, data[:7])
             raise OSError(errno.ENOSPC, "No space left on device")
         write_all(file, data)
@@ -81,7 +83,9 @@ def test_a_write_that_fails_half_way_leaves_only_whole_samples(port, tmp_path, m
         client.record_start()
         ended(client, "No space left")
     assert "No space left" in str(daemon.done.exception())
-    assert open_recording(tmp_path).checksum_matches() and read_with_mne(tmp_path).n_times == 270
+    assert open_recording(tmp_path).checksum_matches()
+    assert next(tmp_path.rglob("*_meg.bin")).stat().st_size == written[0]
+    assert read_with_mne(tmp_path).n_times * 28 * 4 == written[0]
 
 
 def test_a_stalled_disk_ends_the_recording_and_what_was_queued_still_arrives(
