@@ -21,12 +21,16 @@ class Lag:
     def __init__(self, seconds: Array, sfreq: float) -> None:
         self._pole = np.exp(-1 / (seconds * sfreq))[:, None]
         self._state = np.zeros((len(seconds), 1))
+        # The sum below divides by powers of the pole, which must not become too small.
+        self._longest = max(1, int(10 * seconds.min(initial=1) * sfreq))
 
     def __call__(self, block: Array) -> Array:
-        result = np.empty_like(block)
-        for k in range(block.shape[1]):
-            self._state += (1 - self._pole) * (block[:, k : k + 1] - self._state)
-            result[:, k : k + 1] = self._state
+        if block.shape[1] > self._longest:
+            return np.hstack([self(half) for half in np.array_split(block, 2, axis=1)])
+        decay = self._pole ** np.arange(block.shape[1])
+        sums = np.cumsum((1 - self._pole) * block / decay, axis=1)
+        result: Array = decay * (self._pole * self._state + sums)
+        self._state = result[:, -1:]
         return result
 
 

@@ -47,7 +47,7 @@ class SwayingHead:
         self, settings: HeadSettings, seed: int, start: float = 0.0, end: float = np.inf
     ) -> None:
         """It eases from rest at `start`, and back to rest at `end`."""
-        self._start, self._end = start, end
+        self._start, self._end, self.frequency_hz = start, end, settings.frequency_Hz
         rng = random_stream(seed, "head")
         self._amplitude = _SIGNS * np.concatenate(
             [np.array(settings.translation_mm) / 1000, np.radians(settings.rotation_deg)]

@@ -19,7 +19,7 @@ from hardware_sim.triggers import EDGE, HIGH_V, Triggers
 
 _KNOT_S = 0.005
 _USUAL_REACH_MM = 200
-_COSTLY_KNOTS = 5  # for each one that is worked out exactly, where the coils' field is costly
+_KNOTS_PER_EXACT = 5  # where the head sways slowly, or the coils' field is costly
 _STRIDES_PER_CHUNK = 40
 
 
@@ -39,7 +39,7 @@ class Lab:
         noise += [scenario.triggers.noise_mV] * equipment.n_triggers
         self.inputs = Inputs(scenario.converters, np.array(noise), sfreq, seed)
         self.n_samples = 0
-        self.watchers: list[Callable[[], None]] = []  # called after each stride, for scoring
+        self.watchers: list[Callable[[], None]] = []  # called after each span of samples
         self._triggers = Triggers(equipment.n_triggers, scenario.triggers, seed)
         self._stride = max(1, round(_KNOT_S * sfreq))
         self.head: Head = SwayingHead(scenario.head, seed)
@@ -48,20 +48,22 @@ class Lab:
         self.subject: Subject | None = None
         if scenario.brain.task != "none":
             self.subject = Subject(scenario.brain, *self.mounting.in_helmet(), seed)
-        self.courses: Array = np.zeros((0, 0))  # of each source of field, during the last stride
+        self.courses: Array = np.zeros((0, 0))  # of each source of field, during the last span
+        self.stride_ends: list[int] = []  # within that span, the last of which is its length
         self._played: Callable[[int, int], Array] | None = None
         self._chunk = range(0)  # the samples for which these are ready
         self._room_courses = self._trigger_volts = self._body = np.zeros((0, 0))
 
     def set_head(self, head: Head) -> None:
         self.head = self.mounting.head = head
+        slow = isinstance(head, SwayingHead) and head.frequency_hz <= 0.5
         self._coupling = Coupling(
             self.mounting,
             self._patterns,
             self.n_samples,
             self._stride,
             self.equipment.sfreq,
-            _COSTLY_KNOTS if self._costly else 1,
+            _KNOTS_PER_EXACT if self._costly or slow else 1,
         )
 
     def begin_task(self, after: float) -> None:
@@ -94,20 +96,24 @@ class Lab:
         """(sensor channels + triggers, n) volts, with the inputs' noise but not yet rounded."""
         parts = []
         while n > 0:
-            count = min(n, self._stride - self.n_samples % self._stride)
-            parts.append(self._within_stride(count))
+            if self.n_samples not in self._chunk:
+                self._prepare_chunk()
+            count = min(n, self._chunk.stop - self.n_samples)
+            if self.sensors.onboard.will_change_gain:
+                count = min(count, self._stride - self.n_samples % self._stride)
+            parts.append(self._take_span(count))
             n -= count
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
-    def _within_stride(self, n: int) -> Array:
-        if self.n_samples not in self._chunk:
-            self._prepare_chunk()
-        at = self.n_samples - self._chunk.start
+    def _take_span(self, n: int) -> Array:
+        """The head and the on-board coils move on at each stride. All else is done at once."""
+        at, first = self.n_samples - self._chunk.start, self.n_samples
+        self.stride_ends = ends = [*range(self._stride - first % self._stride, n, self._stride), n]
         self.courses = np.concatenate([self._room_courses[:, at : at + n], self.coils.courses(n)])
-        ambient = self._coupling.ambient(self.n_samples, self.courses)
+        ambient = self._coupling.ambient(first, self.courses, ends)
         if self.subject:
             ambient[self.mounting.worn] += self._body[..., at : at + n]
-        volts = self.sensors.volts(ambient)
+        volts = self.sensors.volts(ambient, ends)
         self.n_samples += n
         for watcher in self.watchers:
             watcher()

@@ -93,10 +93,12 @@ class HeadField:
         return float(self.rms.max())
 
     def _note(self) -> None:
-        self._times.append(self._lab.time)
-        self._currents.append(self._lab.coils.felt)
-        if len(self._times) == _STRIDES_AT_ONCE:
-            self._work_out()
+        lab = self._lab
+        for end in lab.stride_ends:
+            self._times.append((lab.n_samples - lab.stride_ends[-1] + end) / lab.equipment.sfreq)
+            self._currents.append(lab.coils.felt_at(end - 1))
+            if len(self._times) == _STRIDES_AT_ONCE:
+                self._work_out()
 
     def _work_out(self) -> None:
         if not self._times:
@@ -119,13 +121,13 @@ class Waveform:
         points, weights = head_ball()
         patterns = np.concatenate([lab.room.patterns(points), lab.coils.patterns(points)], axis=-1)
         self.patterns = (patterns * weights[..., None]).reshape(-1, patterns.shape[-1])
-        self._strides: list[Array] = []
-        lab.watchers.append(lambda: self._strides.append(lab.courses))
+        self._spans: list[Array] = []
+        lab.watchers.append(lambda: self._spans.append(lab.courses))
 
     @property
     def courses(self) -> Array:
         """(sources, n). `patterns @` a column of it has the rms over the head as its norm."""
-        return np.hstack(self._strides)
+        return np.hstack(self._spans)
 
 
 class SaturationCount:

@@ -66,7 +66,11 @@ class DrivenCoils:
     @property
     def felt(self) -> Array:
         """The steady currents that would make the field that the coils make now."""
-        return self.currents if self._lagged is None else self._lagged
+        return self.felt_at(-1)
+
+    def felt_at(self, sample: int) -> Array:
+        """The same, at one of the samples that were last taken."""
+        return self.currents if self._lagged is None else self._lagged[:, sample]
 
     def idealise(self, strengths: Array) -> None:
         """Make each coil exactly its term, for a field that was measured in units of real coils."""
@@ -86,7 +90,7 @@ class DrivenCoils:
         if self._share:
             courses = courses + self._share * (self._lag(courses) - courses)
         if self._low_pass or self._share:
-            self._lagged = courses[:, -1]
+            self._lagged = courses
         return courses
 
 

@@ -1,6 +1,7 @@
 """All the sensors together: from the field at each cell to the volts on each wire."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -37,12 +38,16 @@ class SensorBank:
     def set_gain(self, sensor: int, volts_per_tesla: float) -> None:
         self.volts_per_tesla[self.sensor_of == sensor] = volts_per_tesla
 
-    def volts(self, ambient: Array) -> Array:
-        """(sensors, 3, n) tesla along the cell axes -> (channels, n)."""
-        n = ambient.shape[2]
-        self.cell = ambient + self.onboard.bias[:, :, None]
-        gain = self.onboard.gain * self.alive
+    def volts(self, ambient: Array, stride_ends: Sequence[int] = ()) -> Array:
+        """(sensors, 3, n) tesla along the cell axes -> (channels, n).
+
+        The on-board coils act at each of `stride_ends`, or else once after the last sample.
+        """
+        n, onboard = ambient.shape[2], self.onboard
+        gain, self.cell = onboard.gain * self.alive, np.empty_like(ambient)
+        for start, end in pairwise([0, *(stride_ends or [n])]):
+            np.add(ambient[..., start:end], onboard.bias[:, :, None], self.cell[..., start:end])
+            onboard.advance(ambient[:, :, end - 1], (end - start) / self._sfreq)
         sensed = (respond(self.cell) * gain[:, :, None])[self.sensor_of, self.axis_of]
-        self.onboard.advance(ambient[:, :, -1], n / self._sfreq)
         volts = (self._delay(self._low_pass(sensed)) + self._noise.take(n)) * self.volts_per_tesla
         return np.minimum(np.maximum(volts, -RAIL_V), RAIL_V)

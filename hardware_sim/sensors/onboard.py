@@ -46,6 +46,10 @@ class Onboard:
         return np.isfinite(self._calibrated_at)
 
     @property
+    def will_change_gain(self) -> bool:
+        return self._next_calibration < np.inf
+
+    @property
     def reading_count(self) -> int:
         """Rises each time that the sensors report."""
         return int(self._time * READING_RATE_HZ)

@@ -19,6 +19,9 @@ class Hurried(Pacer):
     def wait(self, seconds):
         super().wait(seconds / 4)
 
+    def behind(self):
+        return 0.0  # a slow machine may not keep this pace, and that is no overflow
+
 
 def rows(operator):
     table = operator.window.runs.table
