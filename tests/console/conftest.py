@@ -80,7 +80,10 @@ class Operator:
 
 
 @pytest.fixture
-def open_console(qtbot, port, tmp_path):
+def open_console(qtbot, port, tmp_path, monkeypatch):
+    # Drawing would take most of the time, and the status is still shown ten times a second.
+    monkeypatch.setattr("opmctl.console.window.FRAME_MS", 100)
+    monkeypatch.setattr("opmctl.console.window._FRAMES_PER_STATUS", 1)
     operators = []
 
     def open_one():

@@ -6,7 +6,6 @@ import pytest
 from hardware_sim.ni.library import installed
 from opmctl import Client, CommandRefused
 from opmctl.loop.assemble import live_loop
-from opmctl.rig.load import load_rig
 from tests.support.daemons import serving, status_when
 from tests.support.files import read_with_mne
 from tests.support.hardware import (
@@ -54,7 +53,7 @@ def marked_bad(run):
 
 @both_dialects
 def test_from_cold_and_another_gain_to_a_recording_of_the_right_scale(tmp_path, port, dialect):
-    rig = load_rig("ni-example")
+    rig = in_long_blocks("ni-example")
     chassis = chassis_for(rig, product="cDAQ-9189", paced=True)
     with installed(chassis), rack_on(chassis, rig, tmp_path, warm_up_s=2, dialect=dialect) as both:
         rack, rig = both
