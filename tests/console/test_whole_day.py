@@ -8,6 +8,7 @@ from PySide6.QtGui import QDesktopServices
 from PySide6.QtWidgets import QFileDialog
 
 from opmctl.devices.pacing import Pacer
+from opmctl.messages.states import RESTING
 from tests.support.daemons import serving, simulated_loop
 from tests.support.files import only, read_bids, read_with_mne, recorded_events
 from tests.support.rooms import in_long_blocks
@@ -16,11 +17,18 @@ pytestmark = pytest.mark.slow
 
 
 class Hurried(Pacer):
+    """Four times real time while the room is being nulled. It never tries to catch up."""
+
+    def __init__(self, controller):
+        super().__init__()
+        self.controller = controller
+
     def wait(self, seconds):
-        super().wait(seconds / 4)
+        super().wait(seconds if self.controller.state in RESTING else seconds / 4)
+        self._deadline += max(0, super().behind())
 
     def behind(self):
-        return 0.0  # a slow machine may not keep this pace, and that is no overflow
+        return 0.0
 
 
 def rows(operator):
@@ -54,7 +62,7 @@ def test_a_whole_day(open_console, port, tmp_path, monkeypatch):
     assert window.minimumSizeHint().width() <= 1350 and window.minimumSizeHint().height() <= 690
 
     loop, _ = simulated_loop(in_long_blocks("wearable13"), "nodding")
-    loop.devices.source.daq._pacer = Hurried()
+    loop.devices.source.daq._pacer = Hurried(loop.controller)
     with serving(loop, port, data_folder=data):
         operator.sees("field", "NOT NULLED")
         operator.sees("sensors", "SATURATED")
