@@ -2,7 +2,7 @@
 
 import argparse
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from multiprocessing import get_context
@@ -147,12 +147,12 @@ def data(rig: str, seed: int) -> Figures:
     pattern *= 20_000 * FEMTO / np.abs(pattern).max()  # far above the noise, and far below 1 nT
     sense = lab.sensors.volts
 
-    def with_dipole(ambient: Array) -> Array:
+    def with_dipole(ambient: Array, stride_ends: Sequence[int] = ()) -> Array:
         times = (lab.n_samples + np.arange(ambient.shape[2])) / layout.sfreq
         ambient[lab.mounting.worn] += pattern[..., None] * np.sin(
             2 * np.pi * np.outer(TONES_HZ, times)
         ).sum(axis=0)
-        return sense(ambient)
+        return sense(ambient, stride_ends)
 
     for mode in ("follow", "hold"):
         scan.controller.set_mode(mode)

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -20,6 +21,10 @@ if NO_QT:
     collect_ignore = ["console"]
 else:
     pytest_plugins = ["pytestqt.plugin"]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk all that has been imported
 
 
 def pytest_terminal_summary(terminalreporter):

@@ -141,15 +141,16 @@ def assert_caught(run, words):
     assert furthest_nT(run) < 2 and furthest_nT(run, run.lab.time - 1) < 0.1
 
 
-@pytest.mark.parametrize("ki", [240.0, 400.0, 1e5])
 @in_short_blocks
-def test_an_oscillating_loop_is_caught_and_returns_to_the_last_good_currents(run, ki):
-    run.controller.set_gains({"ki_per_s": ki})
-    assert_caught(run, "Lower the gains")
-    run.controller.set_gains({"ki_per_s": 25.0})
-    run.controller.set_mode("track")
-    run.run(2)
-    assert run.controller.state == "track" and not run.alarms
+def test_an_oscillating_loop_is_caught_and_returns_to_the_last_good_currents(run):
+    for ki in (240.0, 400.0, 1e5):
+        run.since, run.good = run.lab.time, run.chassis.outputs.copy()
+        run.controller.set_gains({"ki_per_s": ki})
+        assert_caught(run, "Lower the gains")
+        run.controller.set_gains({"ki_per_s": 25.0})
+        run.controller.set_mode("track")
+        run.run(2)
+        assert run.controller.state == "track" and not run.alarms
 
 
 @in_short_blocks

@@ -18,6 +18,21 @@ def test_samples_do_not_depend_on_the_size_of_the_reads():
     assert np.abs(whole - pieces).max() < 1e-9
 
 
+def test_nor_do_they_or_the_score_while_sensors_zero_and_calibrate_and_the_coils_lag():
+    def take(sizes):
+        lab = room(scene=scenario("nodding", coils={"lagging_share": 0.2})).lab
+        score = truth.HeadField(lab)
+        lab.drive(np.ones(5))
+        lab.sensors.onboard.set_zeroing(range(17), True)
+        volts = [lab.sample(n) for n in sizes * 3]
+        lab.sensors.onboard.calibrate(range(17))
+        return np.hstack(volts + [lab.sample(n) for n in sizes * 2]), score.rms
+
+    (volts, rms), (in_strides, rms_in_strides) = take([650, 350]), take([5] * 200)
+    assert np.abs(volts - in_strides).max() < 1e-9 and 0 < np.abs(volts[:17, -1]).min() < 4
+    assert rms == pytest.approx(rms_in_strides, rel=1e-6, abs=0) and len(rms) == 1001
+
+
 def test_a_write_shows_after_the_coil_and_sensor_delays_and_then_holds():
     weak = scenario(room={"field_nT": [0.0] * 3, "dbx_dz_nT_per_m": 0.0})
     still, driven = room(scene=weak).lab, room(scene=weak).lab
